@@ -1,0 +1,281 @@
+"""One function a command. Each calls the public function of the same name."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import robustctl
+
+from ..errors import InputError, RobustctlError
+from . import terminal
+
+app = typer.Typer(
+    help="Robust controller synthesis with guarantees that can be re-checked.",
+    epilog="Exit status: 0 done, 1 specification or check failed, 2 bad input, 3 solver failed or time ran out.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Method = Annotated[str, Argument(metavar="METHOD", help="pi-nu, tv-impc, drc-ed or stepper.")]
+Problem = Annotated[Path, Argument(metavar="PROBLEM", help="A problem file (TOML).", readable=False)]
+Gains = Annotated[Path, Argument(metavar="GAINS", help="A gain file (JSON).", readable=False)]
+Set = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a key of the problem.")]
+Solver = Annotated[str | None, Option(metavar="NAME", help="The LMI solver tried first: clarabel or scs.")]
+TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="Overrides design.time_limit.")]
+Json = Annotated[bool, Option("--json", help="Print the result alone, as JSON.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Print errors only.")]
+
+
+def _output(meaning: str) -> Any:
+    return Option("--output", "-o", metavar="PATH", help=meaning, readable=False)
+
+
+@contextmanager
+def _reporting(
+    as_json: bool = False, quiet: bool = False
+) -> Iterator[Callable[[str, float | None], None] | None]:
+    """Show progress, and turn a failure into its message and exit status."""
+    try:
+        with terminal.progress(enabled=not quiet) as progress:
+            yield progress
+    except RobustctlError as error:
+        terminal.failure(error)
+        if as_json:
+            terminal.as_json({"error": str(error), "key": error.key, "exit_status": error.exit_status})
+        raise typer.Exit(error.exit_status) from None
+
+
+def _pairs(settings: list[str] | None, flag: str) -> dict[str, str]:
+    for setting in settings or []:
+        if "=" not in setting:
+            raise InputError(f"'{setting}' has no value; write KEY=VALUE, like design.kp_max=2", key=flag)
+    return {key.strip(): value for key, _, value in (setting.partition("=") for setting in settings or [])}
+
+
+def _overrides(
+    settings: list[str] | None, solver: str | None = None, time_limit: float | None = None
+) -> dict[str, Any]:
+    from ..files.problem_file import parse_value
+
+    given = {"design.solver": solver, "design.time_limit": time_limit}
+    overrides = {
+        key: parse_value(value) if value.strip() else None for key, value in _pairs(settings, "--set").items()
+    }
+    return overrides | {key: value for key, value in given.items() if value is not None}
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"robustctl {robustctl.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def init(
+    method: Method,
+    output: Annotated[Path | None, _output("Where to write it; standard output by default.")] = None,
+    force: Annotated[bool, Option("--force", help="Replace an existing file.")] = False,
+) -> None:
+    """Write a commented problem that designs as it stands."""
+    with _reporting(quiet=True):
+        text = robustctl.init(method, output, force=force)
+    if output is None:
+        sys.stdout.buffer.write(text.encode())
+    else:
+        print(f"Wrote {output}. Next: robustctl design {output} -o {output.with_suffix('.json')}")
+
+
+def _synthesis(name: str, summary: str) -> None:
+    @app.command(name, help=summary)
+    def command(
+        problem: Problem,
+        output: Annotated[
+            Path | None, _output("The gain file to write; without it, nothing is written.")
+        ] = None,
+        settings: Set = None,
+        solver: Solver = None,
+        time_limit: TimeLimit = None,
+        depfile: Annotated[
+            Path | None, Option(metavar="PATH", help="Write a Make rule naming the files read.")
+        ] = None,
+        as_json: Json = False,
+        quiet: Quiet = False,
+    ) -> None:
+        with _reporting(as_json, quiet) as progress:
+            overrides = _overrides(settings, solver, time_limit)
+            file = getattr(robustctl, name)(
+                problem, output, overrides=overrides, depfile=depfile, progress=progress
+            )
+        if as_json:
+            sys.stdout.buffer.write(file.to_json().encode())
+        elif not quiet:
+            terminal.gain_file(file, output)
+        if not quiet:
+            terminal.warn(file.warnings)
+
+
+_synthesis("design", "Find gains, prove their guarantee, and write a gain file.")
+_synthesis("analyze", "Prove what the gains in the problem's [gains] guarantee.")
+
+
+@app.command()
+def verify(
+    gains: Annotated[list[Path], Argument(metavar="GAINS...", help="Gain files.", readable=False)],
+    as_json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Re-check every proved figure from the file alone."""
+    results: list[dict[str, Any]] = []
+    for path in gains:
+        try:
+            results.append({"file": str(path), "exit_status": 0, "figures": robustctl.verify(path)})
+            if not (quiet or as_json):
+                print(f"{path}: verified {', '.join(results[-1]['figures'])}")
+        except RobustctlError as error:
+            terminal.failure(error)
+            results.append(
+                {"file": str(path), "exit_status": error.exit_status, "error": str(error), "key": error.key}
+            )
+    if as_json:
+        terminal.as_json({"files": results})
+    raise typer.Exit(max(result["exit_status"] for result in results))
+
+
+@app.command()
+def simulate(
+    gains: Gains,
+    corners: Annotated[bool, Option("--corners", help="Also run every corner of the parameter box.")] = False,
+    samples: Annotated[int, Option(metavar="N", help="Also run N random plants from the box.")] = 0,
+    seed: Annotated[int, Option(metavar="N", help="For the random plants and the noise.")] = 0,
+    worst_case: Annotated[
+        bool, Option("--worst-case", help="Play the plant and input nearest the bound.")
+    ] = False,
+    compare: Annotated[
+        bool, Option("--compare", help="Also run without ED (drc-ed) or the ESO (tv-impc).")
+    ] = False,
+    duration: Annotated[float | None, Option(metavar="SECONDS", help="The length of each run.")] = None,
+    settings: Set = None,
+    csv: Annotated[Path | None, Option(metavar="PATH", help="Write every sample.")] = None,
+    plot: Annotated[Path | None, Option(metavar="PATH", help="Draw the runs (.png, .svg or .pdf).")] = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Run the sampled controller against the plant. Exits 1 if it faults or diverges."""
+    with _reporting(as_json, quiet) as progress:
+        result = robustctl.simulate(
+            gains, corners=corners, samples=samples, seed=seed, worst_case=worst_case, compare=compare,
+            duration=duration, overrides=_overrides(settings), csv=csv, plot=plot, progress=progress,
+        )  # fmt: skip
+    if as_json:
+        terminal.as_json(result.summary())
+    elif not quiet:
+        terminal.simulation(result, [path for path in (csv, plot) if path])
+    if not quiet:
+        terminal.warn(result.warnings)
+    if failed := [run.label for run in result.runs if run.failed and not run.comparison]:
+        terminal.failure(
+            RobustctlError(f"the loop faulted or diverged in: {'; '.join(failed[:5])}", file=str(gains))
+        )
+        raise typer.Exit(1)
+
+
+@app.command()
+def sweep(
+    problem: Problem,
+    vary: Annotated[list[str], Option(metavar="KEY=VALUES", help="1,2,5 or LO:HI:COUNT or LO:HI:COUNT:log.")],
+    output: Annotated[Path, _output("The folder for the gain files and results.csv.")],
+    jobs: Annotated[int, Option("--jobs", "-j", metavar="N", help="Worker processes.")] = 1,
+    analyze: Annotated[
+        bool, Option("--analyze", help="Analyze the given gains instead of designing.")
+    ] = False,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on this dask.distributed cluster.")
+    ] = None,
+    trade_off: Annotated[
+        str | None, Option(metavar="X,Y", help="The two columns to plot; both are minimised.")
+    ] = None,
+    settings: Set = None,
+    solver: Solver = None,
+    time_limit: TimeLimit = None,
+    depfile: Annotated[
+        Path | None, Option(metavar="PATH", help="Write a Make rule naming the files read.")
+    ] = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Design over a grid of problem keys. A rerun computes only what is missing or changed."""
+    with _reporting(as_json, quiet) as progress:
+        grid = _pairs(vary, "--vary")
+        if len(grid) < len(vary):
+            raise InputError("names a key twice; give all its values at once", key="--vary")
+        points = robustctl.sweep(
+            problem, grid, output, jobs=jobs, analyze=analyze, scheduler=scheduler,
+            trade_off=trade_off.split(",") if trade_off else None,
+            overrides=_overrides(settings, solver, time_limit), depfile=depfile, progress=progress,
+        )  # fmt: skip
+    if as_json:
+        terminal.as_json({"points": [vars(point) for point in points]})
+    elif not quiet:
+        terminal.sweep(points, output)
+
+
+@app.command()
+def export(
+    gains: Gains,
+    to: Annotated[str, Option(metavar="c|mat|npz", help="The format.")],
+    output: Annotated[Path, _output("The file to write. For C, PATH.c and PATH.h.")],
+    prefix: Annotated[
+        str | None, Option(metavar="NAME", help="Starts every C name; the file's name by default.")
+    ] = None,
+    precision: Annotated[str, Option(metavar="double|single", help="Of the C code.")] = "double",
+    as_json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Hand the controller to C, MATLAB or NumPy."""
+    with _reporting(as_json, quiet) as progress:
+        result = robustctl.export(gains, output, to=to, prefix=prefix, precision=precision, progress=progress)
+    if as_json:
+        terminal.as_json(result)
+    elif not quiet:
+        terminal.exported(result)
+
+
+@app.command()
+def report(
+    gains: Gains,
+    output: Annotated[Path, _output("The HTML file to write.")],
+    as_json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Write one self-contained page on a design."""
+    with _reporting(as_json, quiet) as progress:
+        robustctl.report(gains, output, progress=progress)
+    if as_json:
+        terminal.as_json({"files": [str(output)]})
+    elif not quiet:
+        print(f"Wrote {output}.")
+
+
+@app.command()
+def schema(method: Method) -> None:
+    """Print the JSON Schema of a method's problem files."""
+    with _reporting(quiet=True):
+        result = robustctl.schema(method)
+    terminal.as_json(result)

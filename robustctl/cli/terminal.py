@@ -1,0 +1,131 @@
+"""What the commands print. Results go to stdout; progress, warnings and errors to stderr."""
+
+import json
+import shutil
+import sys
+import textwrap
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..errors import RobustctlError
+
+if TYPE_CHECKING:
+    from .. import GainFile, Simulation, SweepPoint
+
+_MAX_ROWS = 20
+
+
+@contextmanager
+def progress(*, enabled: bool) -> Iterator[Callable[[str, float | None], None] | None]:
+    """A progress bar that vanishes when done, on a terminal only."""
+    if not (enabled and sys.stderr.isatty()):
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = BarColumn(bar_width=24), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("starting", total=None)
+        # The bar never quite fills, since a finished task would stop its clock.
+        yield lambda activity, done: bar.update(
+            task, description=activity, total=1.001, completed=done or 0.0
+        )
+
+
+def _harmless(text: str) -> str:
+    """Text from a file, without the control characters that could steer a terminal."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def failure(error: RobustctlError) -> None:
+    print(f"error: {_harmless(str(error))}", file=sys.stderr)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    sys.stdout.flush()
+    for text in warnings:
+        print(f"warning: {_harmless(text)}", file=sys.stderr)
+
+
+def as_json(result: Any) -> None:
+    print(json.dumps(result, indent=2, allow_nan=False))
+
+
+def _table(rows: Sequence[Sequence[str]], widest: int = 30) -> None:
+    """Aligned columns. A cell wider than `widest` pushes the rest of its own row along."""
+    widths = [max((len(cell) for cell in column if len(cell) <= widest), default=0) for column in zip(*rows)]
+    for row in rows:
+        print("  " + _harmless("  ".join(cell.ljust(width) for cell, width in zip(row, widths))).rstrip())
+
+
+def gain_file(file: "GainFile", output: Path | None) -> None:
+    from ..methods.wording import figure_text, numbers, shown_gains
+
+    print(f"{file.method}, sampled every {file.sample_time:g} s\n\nGains")
+    _table([(name, numbers(value)) for name, value in shown_gains(file).items()])
+    for basis in ("proved", "checked", "simulated", "informative"):
+        figures = {name: figure for name, figure in file.figures.items() if figure.basis == basis}
+        if figures:
+            print(f"\n{_HEADINGS[basis]}")
+            _table(
+                [(name, figure_text(figure), figure.meaning) for name, figure in figures.items()], widest=26
+            )
+        if assumes := next((figure.assumes for figure in figures.values() if figure.assumes), ""):
+            width = min(shutil.get_terminal_size((100, 24)).columns, 100)
+            print(
+                textwrap.fill(
+                    f"{next(iter(figures))} assumes {assumes}.",
+                    width,
+                    initial_indent="  ",
+                    subsequent_indent="  ",
+                )
+            )
+    print(f"\nWrote {output}." if output else "\nNothing was written; pass -o FILE to keep the gains.")
+
+
+_HEADINGS = {
+    "proved": "Proved for every plant in the box",
+    "checked": "Checked at finitely many points",
+    "simulated": "Simulated",
+    "informative": "Informative (no guarantee)",
+}
+
+
+def simulation(result: "Simulation", written: list[Path]) -> None:
+    from ..methods.wording import run_table
+
+    header, *rows = run_table(result, _MAX_ROWS)
+    _table([header, *rows], widest=44)
+    if len(rows) < len(result.runs):
+        print(
+            f"  These are the first run and the worst {len(rows) - 1} of {len(result.runs)}; --json lists all."
+        )
+    if written:
+        print(f"\nWrote {' and '.join(map(str, written))}.")
+
+
+def sweep(points: "list[SweepPoint]", folder: Path) -> None:
+    counts = ", ".join(
+        f"{count} {status}" for status, count in Counter(point.status for point in points).items()
+    )
+    print(f"{len(points)} points: {counts} ({sum(point.reused for point in points)} from an earlier run).")
+    for point in [point for point in points if point.status != "ok"][:3]:
+        print(
+            _harmless(
+                f"  {', '.join(f'{key}={value}' for key, value in point.values.items())}: {point.reason}"
+            )
+        )
+    print(f"Wrote {folder / 'results.csv'}.")
+
+
+def exported(result: dict[str, Any]) -> None:
+    if "added_error" in result:
+        print(
+            f"Single precision moves the output by up to {result['added_error']:.3g} in simulation; "
+            f"the peak error is {result['peak_error']:.5g}, against {result['peak_error_double']:.5g} in double."
+        )
+    print(f"Wrote {' and '.join(result['files'])}.")

@@ -1,0 +1,139 @@
+"""Quantities with tolerances, and the `[parameters]` table."""
+
+import keyword
+import re
+import unicodedata
+from collections.abc import Collection, Mapping
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator
+
+from ..errors import InputError, located, suggestion
+from ..numerics.box import Box
+from ..numerics.linear import evaluated
+from ..runtime.expression import CONSTANTS, FUNCTIONS, parse
+from .values import Interval, Number, Section, number
+
+MAX_UNCERTAIN = 10
+MAX_PARAMETERS = 200
+
+
+class _Quantity(Section):
+    nominal: Number
+    range: Interval
+
+
+def _spelt_out(value: Any) -> Any:
+    """A number, "0.5 ± 0.1", "0.5 ± 20 %", or a table with a range or a percentage."""
+    if isinstance(value, _Quantity):
+        return value
+    if isinstance(value, str) and len(parts := re.split(r"±|\+/-", value)) == 2:
+        nominal, spread = number(parts[0]), parts[1].strip()
+        if spread.endswith("%"):
+            value = {"nominal": nominal, "percent": spread[:-1]}
+        else:
+            value = {"nominal": nominal, "range": [nominal - number(spread), nominal + number(spread)]}
+    if isinstance(value, list):
+        raise InputError("should be a number, or a table like { nominal = 0.5, range = [0.4, 0.6] }")
+    if not isinstance(value, dict):
+        return {"nominal": number(value), "range": [number(value)] * 2}
+    for key in sorted(value.keys() - {"nominal", "range", "percent"}):
+        raise InputError(f"unknown key '{key}'; {suggestion(key, ('nominal', 'range', 'percent'))}")
+    if "percent" in value and "range" in value:
+        raise InputError("has both a range and a percent; keep one")
+    if "range" in value:
+        ends = value["range"]
+        middle = (number(ends[0]) + number(ends[1])) / 2 if isinstance(ends, list) and len(ends) == 2 else 0.0
+        return {"nominal": middle, **value}
+    if "nominal" not in value:
+        raise InputError("needs a nominal value")
+    nominal, percent = number(value["nominal"]), number(value.get("percent", 0))
+    if percent < 0:
+        raise InputError("should have a percent of zero or more")
+    return {"nominal": nominal, "range": [nominal + side * abs(nominal) * percent / 100 for side in (-1, 1)]}
+
+
+def _nominal_inside(quantity: _Quantity) -> _Quantity:
+    if not quantity.range[0] <= quantity.nominal <= quantity.range[1]:
+        raise InputError(f"the nominal value {quantity.nominal:g} is outside the range {quantity.range}")
+    return quantity
+
+
+def _positive(quantity: _Quantity) -> _Quantity:
+    if quantity.range[0] <= 0:
+        raise InputError("should be positive over its whole range")
+    return quantity
+
+
+def _non_negative(quantity: _Quantity) -> _Quantity:
+    if quantity.range[0] < 0:
+        raise InputError("should not be negative anywhere in its range")
+    return quantity
+
+
+def _named(table: dict[str, _Quantity]) -> dict[str, _Quantity]:
+    table = {unicodedata.normalize("NFKC", name): quantity for name, quantity in table.items()}
+    for name in table:
+        if not name.isidentifier() or keyword.iskeyword(name) or name in {*CONSTANTS, *FUNCTIONS, "t", "Ts"}:
+            raise InputError(f"'{name}' is reserved or not a name; rename it with letters, digits and _")
+    uncertain = sum(quantity.range[0] < quantity.range[1] for quantity in table.values())
+    if uncertain > MAX_UNCERTAIN or len(table) > MAX_PARAMETERS:
+        raise InputError(
+            f"has {len(table)} parameters, {uncertain} of them uncertain; "
+            f"the limits are {MAX_PARAMETERS} and {MAX_UNCERTAIN}"
+        )
+    return table
+
+
+Quantity = Annotated[
+    _Quantity,
+    BeforeValidator(_spelt_out, json_schema_input_type=float | str | dict[str, Any]),
+    AfterValidator(_nominal_inside),
+]
+PositiveQuantity = Annotated[Quantity, AfterValidator(_positive)]
+NonNegativeQuantity = Annotated[Quantity, AfterValidator(_non_negative)]
+Parameters = Annotated[dict[str, Quantity], AfterValidator(_named)]
+
+
+def exactly(value: float) -> _Quantity:
+    """A default for a quantity."""
+    return _Quantity.model_construct(nominal=value, range=[value, value])
+
+
+def box_of(quantities: Mapping[str, _Quantity], used: Collection[str] | None = None) -> Box:
+    """The box of the quantities. One that is not `used` is held at its nominal value."""
+    ranges = {
+        name: (q.range[0], q.range[1])
+        for name, q in quantities.items()
+        if q.range[0] < q.range[1] and (used is None or name in used)
+    }
+    return Box({name: quantity.nominal for name, quantity in quantities.items()}, ranges)
+
+
+def names_used(entries: Any) -> set[str]:
+    """The names in an expression, or in nested lists of them."""
+    if isinstance(entries, list):
+        return set().union(*map(names_used, entries))
+    return set(parse(entries).names) if isinstance(entries, str) else set()
+
+
+def require_names(entries: Any, known: Collection[str], key: str) -> None:
+    """Refuse a name that is not `known`, in an expression or in nested lists of them."""
+    if isinstance(entries, list):
+        for index, item in enumerate(entries):
+            require_names(item, known, f"{key}[{index}]")
+    elif isinstance(entries, str):
+        with located(key=key):
+            parse(entries).require(known)
+
+
+def require_finite(entries: list[list[float | str]], box: Box, key: str) -> None:
+    """Refuse a matrix of expressions that is undefined at the nominal point or at a corner."""
+    points = box.landmarks()
+    finite = np.isfinite(evaluated(entries, {**box.nominal_values, **dict(zip(box.names, points.T))}))
+    for point, row, column in np.argwhere(~finite.reshape(-1, *finite.shape[-2:]))[:1]:
+        raise InputError(
+            f'"{entries[row][column]}" is not finite at {box.describe(points[point])}; change it or the ranges',
+            key=f"{key}[{row}][{column}]",
+        )

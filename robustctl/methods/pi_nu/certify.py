@@ -1,0 +1,151 @@
+"""Builds the certificate for given PIν gains, and the figures that need no proof."""
+
+from typing import Any
+
+import numpy as np
+
+from ...errors import SpecificationError
+from ...files.gain_file import Figure
+from ...numerics.affine import Affine, Array
+from ...numerics.branch import Partition, Unstable, least_stable, partition
+from ...numerics.family import Family
+from ...numerics.job import Job
+from ...numerics.linear import System
+from ...numerics.peak_gain import peak_gains
+from ...numerics.vertices import TooComplex
+from ..common import Draft, gain_file
+from ..sampled import sampled_proof
+from .bases import majorant_proof
+from .check import constants, decaying
+from .majorant import closed_loop_form
+from .model import Bounded, Feedback, sampled_loop
+from .problem import Problem
+from .requirements import Requirements
+from .sampling import sampled_peaks
+
+_SIDE_GAP = 0.1  # on the effort and the error's derivatives
+
+
+def peak_proof(problem: Problem, K: Feedback, job: Job) -> tuple[Partition, int]:
+    """Cells on which the error bound is within the gap of an attained error, and the halvings they need."""
+    design, bounded, m = problem.design, Bounded(problem), problem.sizes[2]
+    for halvings in range(3, 7):  # until a single plant leaves most of the gap to the box
+        gains = peak_gains(bounded.family(K).over(*[problem.box.nominal[None]] * 2), 0, halvings=halvings)
+        upper, lower = (bounded.peaks(g)[..., :m].max() for g in (gains.upper, gains.attained))
+        if upper <= lower * (1 + design.gap / 4):
+            break
+
+    def good_enough(attained: Array) -> Array:
+        goal = attained * (1 + max(_SIDE_GAP, design.gap))
+        # An output that no signal reaches is compared with the others, since its own peak is zero.
+        goal[:m] = np.maximum(attained[:m] * (1 + 0.9 * design.gap), 1e-7 * attained[:m].max())
+        goal[m:][attained[m:] <= 1e-9 * attained[m:].max(initial=0.0)] = np.inf
+        for at, limits in ((0, design.error_max), (m, design.effort_max)):
+            for i, limit in enumerate(limits or [], start=at):
+                if attained[i] < limit:
+                    goal[i] = min(goal[i], max(limit * 0.9995, attained[i] * 1.002))
+        return goal
+
+    family = bounded.family(K, halvings)
+    return partition(family, job, "bounding the error", bounded.peaks, good_enough), halvings
+
+
+def certify(problem: Problem, K: Feedback, job: Job, scale: float | None = None) -> tuple[Draft, Partition]:
+    box, bounded, design = problem.box, Bounded(problem), problem.design
+    point, rate = least_stable(bounded.family(K))
+    if 0 <= rate < np.inf:
+        raise Unstable(box, point, rate)
+    file = gain_file(problem, K.as_gains(), constants)
+    requirements = Requirements(problem, K, scale)
+    time_constant = -1 / rate
+    if rate < 0:
+        requirements.require("time_constant_max", time_constant, "a plant in the box has a time constant of")
+
+    certificate: dict[str, Any] = file.certificate
+    try:
+        advice = "shorten the sample time, or slow the loop down"
+        certificate["sampled"] = sampled_proof(box, sampled_loop(problem, file), job, advice)
+    except SpecificationError:
+        partition(bounded.family(K), job, "proving the loop stable")  # a fault here is not the sampling's
+        raise
+    majorant = _majorant(problem, K, job.share(0.25), file.warnings, certificate)
+    if design.time_constant_max and majorant > design.time_constant_max * (1 - 1e-4):
+        try:
+            cells = partition(
+                decaying(problem, K, design.time_constant_max), job, "bounding the time constant"
+            ).cells
+        except Unstable as slow:
+            slow.message = (
+                f"the time constant at {box.describe(slow.point)} is above the limit; raise it or the scale"
+            )
+            slow.key = "design.time_constant_max"
+            raise
+        certificate["decay"] = {"time_constant": design.time_constant_max, "cells": cells}
+    peaks, halvings = peak_proof(problem, K, job.share(0.6))
+    certificate["peak"] = {"halvings": halvings, "cells": peaks.cells}
+
+    m = problem.sizes[2]
+    points = np.unique(np.vstack([box.survey(16), peaks.points]), axis=0)
+    gains = bounded.family(K, channels=slice(None)).attained(points)[:, :m]
+    errors = bounded.peaks(gains[..., bounded.channels])[:, :m]
+    figures = file.figures
+    figures["error_attained"] = Figure(
+        peaks.attained[:m].tolist(), "checked", "peak error that some plant and input reach"
+    )
+    if box.ranges:
+        figures["worst_parameters"] = Figure(
+            [box.named(p) for p in peaks.points[:m]], "checked", "where they reach it"
+        )
+    if m > 1:
+        figures["error_norm_attained"] = Figure(
+            float(np.linalg.norm(errors, axis=1).max()), "checked", "largest 2-norm of the outputs' peaks"
+        )
+    if (sampled := sampled_peaks(problem, file, peaks.points[:m], time_constant)) is not None:
+        figures["sampled_error_attained"] = Figure(
+            sampled, "checked", "the same plants' peak error in the sampled loop"
+        )
+    figures["time_constant"] = Figure(time_constant, "checked", "slowest time constant found", "s")
+    figures["peak_gains"] = Figure(
+        gains.max(axis=0).tolist(), "checked", "peak error per unit of each signal bound"
+    )
+    if design.kp == "cancel" and scale is not None:
+        figures["next_order_gains"] = Figure(
+            _next_order(problem, K),
+            "checked",
+            "nominal peak error per unit of the reference's next derivative",
+        )
+    if scale is not None and design.placed:
+        figures["scale"] = Figure(scale, "informative", "the factor g on the poles")
+    return Draft(file, requirements.review), peaks
+
+
+def _majorant(
+    problem: Problem, K: Feedback, job: Job, warnings: list[str], certificate: dict[str, Any]
+) -> float:
+    """Add the majorant to the certificate if there is one, and return its time constant."""
+    try:
+        proof = majorant_proof(problem, K, closed_loop_form(problem, K), job)
+        reason = "is not stable on the cells " + (
+            "given; raise design.cells" if problem.design.cells else "that it can afford"
+        )
+    except (TooComplex, OverflowError):
+        proof, reason = None, "would need too many vertices"
+    if proof is None:
+        if problem.design.bound == "majorant":
+            raise SpecificationError(
+                f'no certificate found: the majorant {reason}, or use bound = "peak"', key="design.bound"
+            )
+        warnings.append(
+            f"The majorant's figures are left out, as it {reason}. The other figures do not need it."
+        )
+        return np.inf
+    certificate["majorant"], time_constant = proof
+    return time_constant
+
+
+def _next_order(problem: Problem, K: Feedback) -> list[list[float]]:
+    """Theorem 6: with no static gain from r⁽ᵛ⁾ to e, the gain from r⁽ᵛ⁺¹⁾ is that of H Ac⁻¹ (sI − Ac)⁻¹ Bc."""
+    box, m = problem.box, problem.sizes[2]
+    loop = Bounded(problem).family(K, channels=slice(m)).at(box.nominal[None])
+    system = System(loop.A, np.linalg.solve(loop.A, loop.B), loop.C[:, :m], loop.D[:, :m]).map(Affine.of)
+    return Family(box, lambda _: system).attained(box.nominal[None])[0].tolist()

@@ -1,0 +1,147 @@
+"""Re-derives every proved figure of a PIν gain file."""
+
+from collections.abc import Mapping
+from math import prod
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from ...errors import CheckError
+from ...files.gain_file import GainFile
+from ...files.problem_file import validate
+from ...files.values import Section
+from ...numerics.affine import Affine
+from ...numerics.family import Family, autonomous, within_radius
+from ...numerics.linear import held
+from ...numerics.placement import bessel
+from ...numerics.vertices import TooComplex
+from ..common import Bound, SampledProof, proving
+from .majorant import affordable, closed_loop_form, grid_cells, majorant
+from .model import Bounded, Feedback, error_dynamics, observer_of, plant_at, sampled_loop
+from .problem import Gains, Problem
+
+CONTINUOUS = "constant parameters in the box; continuous-time loop; no saturation"
+FROM_REST = f"{CONTINUOUS}; signals within [signals]; from rest, or once the transient has gone"
+SAMPLED = "constant parameters in the box; sampled loop with no delay; no saturation"
+
+
+class PeakProof(Section):
+    halvings: Annotated[int, Field(ge=0, le=6)]
+    cells: list[str]
+
+
+class MajorantProof(Section):
+    structure: str = ""
+    counts: list[Annotated[int, Field(ge=1)]]
+    bases: list[list[list[float]]]
+
+
+class DecayProof(Section):
+    time_constant: Annotated[float, Field(gt=0)]
+    cells: list[str]
+
+
+def constants(problem: Problem, gains: Mapping[str, Any]) -> dict[str, Any]:
+    """What the law needs besides the gains."""
+    problem.settle_gains(validate(Gains, gains, prefix="gains."))
+    runtime, Ts = problem.runtime, problem.sample_time
+    result: dict[str, Any] = {"bumpless": int(runtime.bumpless)}
+    if runtime.input_limits:
+        result["input_limits"] = runtime.input_limits
+    if runtime.reference_filter:
+        order = problem.design.order + 1
+        companion = np.vstack([np.eye(order - 1, order, 1), -np.poly(bessel(order)).real[:0:-1]])
+        result["reference_filter"] = held(companion * runtime.reference_filter, np.zeros((order, 0)), Ts)[
+            0
+        ].center
+    if observer := observer_of(problem, gains.get("L")):
+        A, B, C, L = observer
+        transition, inputs = (M.center for M in held(A, np.hstack([B, L]), Ts))
+        result["observer"] = {
+            "A": transition,
+            "B": inputs[:, : B.shape[1]],
+            "L": inputs[:, B.shape[1] :],
+            "C": C,
+        }
+    return result
+
+
+def decaying(problem: Problem, K: Feedback, time_constant: float) -> Family:
+    """A family that is stable exactly where the loop's time constants are below the given one."""
+
+    def model(values: Mapping[str, Affine]) -> Any:
+        Ac, _ = error_dynamics(plant_at(problem, values), K.map(Affine.of))
+        return autonomous(Ac + Affine.of(np.eye(Ac.shape[-1])) / time_constant)
+
+    return Family(problem.box, model)
+
+
+def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
+    K, certificate = Feedback.of(problem, file.gains), file.certificate
+    with proving("error_bound"):
+        bounds = _peaks(problem, K, validate(PeakProof, certificate.get("peak"), prefix="certificate.peak."))
+    with proving("sampled_radius"):
+        proof = validate(SampledProof, certificate.get("sampled"), prefix="certificate.sampled.")
+        within_radius(problem.box, sampled_loop(problem, file), proof.radius).require_stable(proof.cells)
+        bounds["sampled_radius"] = Bound(
+            proof.radius, "the sampled loop's poles lie within", SAMPLED, computed=False
+        )
+    if "decay" in certificate:
+        with proving("time_constant_bound"):
+            decay = validate(DecayProof, certificate["decay"], prefix="certificate.decay.")
+            decaying(problem, K, decay.time_constant).require_stable(decay.cells)
+            bounds["time_constant_bound"] = Bound(
+                decay.time_constant, "slowest time constant", CONTINUOUS, "s", computed=False
+            )
+    if "majorant" in certificate:
+        with proving("majorant_error_bound"):
+            bounds |= _majorant(
+                problem, K, validate(MajorantProof, certificate["majorant"], prefix="certificate.majorant.")
+            )
+    return bounds
+
+
+def _peaks(problem: Problem, K: Feedback, proof: PeakProof) -> dict[str, Bound]:
+    bounded = Bounded(problem)
+    batches = bounded.family(K, proof.halvings).proved_gains(proof.cells)
+    error, effort, derivatives = bounded.parts(
+        np.max([bounded.peaks(g).max(axis=(0, 1)) for g in batches], axis=0)
+    )
+    bounds = {"error_bound": Bound(error, "peak error of each output", FROM_REST)}
+    if derivatives:
+        bounds["error_derivative_bounds"] = Bound(derivatives, "peak of ė, ë, … of each output", FROM_REST)
+    if len(effort):
+        order = problem.design.order
+        rate = "du/dt" if order == 1 else f"d^{order}u/dt^{order}"
+        bounds["effort_bound"] = Bound(effort, f"peak of {rate} of each input", FROM_REST)
+    return bounds
+
+
+def _majorant(problem: Problem, K: Feedback, proof: MajorantProof) -> dict[str, Bound]:
+    try:
+        form = closed_loop_form(problem, K)
+    except (TooComplex, ZeroDivisionError, OverflowError):
+        raise CheckError("the loop has no usable vertex set") from None
+    size, cells = form.shape[0], prod(proof.counts)
+    shapes = {(len(basis), len(row)) for basis in proof.bases for row in basis or [[]]}
+    if len(proof.counts) != len(problem.box.ranges) or len(proof.bases) != cells or shapes != {(size, size)}:
+        raise CheckError("the certificate does not have one basis for each cell of its grid")
+    if not affordable(form, cells):
+        raise CheckError("the certificate has too many cells")
+    result = majorant(problem, form.vertices(*grid_cells(problem.box, proof.counts)), np.array(proof.bases))
+    if not np.isfinite(result.error).all():
+        raise CheckError("the majorant is not stable on every cell")
+    bounds = {
+        "majorant_time_constant": Bound(
+            result.time_constant.max(), "slowest time constant, by the majorant", CONTINUOUS, "s"
+        ),
+        "majorant_error_bound": Bound(
+            result.error.max(), "peak 2-norm of the error, by the majorant", FROM_REST
+        ),
+    }
+    if problem.sizes[2] > 1:
+        bounds["majorant_output_bounds"] = Bound(
+            result.outputs.max(axis=0), "peak error of each output, by the majorant", FROM_REST
+        )
+    return bounds

@@ -1,0 +1,187 @@
+"""The closed loop of PIν, written once for arrays, enclosures and exact rational functions."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...files.gain_file import GainFile, law_inputs
+from ...numerics.affine import Affine, Array, block
+from ...numerics.family import Family, Values
+from ...numerics.linear import System, closed, evaluated, held, matrices_of
+from ...runtime.laws import pi_nu as law
+from .problem import Problem
+
+Matrices = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Feedback:
+    """The gains as matrices; Ki holds the integrators' gains side by side. Leading axes are a batch."""
+
+    Kp: Any
+    Ki: Any
+    Ks: Any
+    observer: tuple[Any, Any, Any, Any] | None = None  # the nominal A, B and C, and the gain L
+
+    @staticmethod
+    def of(problem: Problem, gains: Mapping[str, Any]) -> "Feedback":
+        Kp, Ki, Ks = np.array(gains["Kp"]), np.hstack(gains["Ki"]), np.array(gains["Ks"])
+        return Feedback(Kp, Ki, Ks, observer_of(problem, gains.get("L")))
+
+    def map(self, change: Callable[[Any], Any]) -> "Feedback":
+        A, B, C, L = self.observer or [None] * 4
+        observer = (change(A), change(B), change(C), change(L)) if self.observer else None
+        return Feedback(change(self.Kp), change(self.Ki), change(self.Ks), observer)
+
+    def as_gains(self) -> dict[str, Any]:
+        Ki = np.hsplit(self.Ki, self.Ki.shape[1] // self.Kp.shape[1])
+        return {"Kp": self.Kp, "Ki": Ki, "Ks": self.Ks} | ({"L": self.observer[3]} if self.observer else {})
+
+
+def observer_of(problem: Problem, L: Any) -> tuple[Array, Array, Array, Array] | None:
+    if L is None:
+        return None
+    nominal = plant_at(problem, problem.box.nominal_values)
+    return nominal["A"], nominal["B"], nominal["C"], np.array(L)
+
+
+def plant_at(problem: Problem, values: Mapping[str, Any]) -> dict[str, Any]:
+    return completed({name: evaluated(rows, values) for name, rows in problem.plant.entries().items()})
+
+
+def completed(plant: Matrices) -> dict[str, Any]:
+    """The plant's matrices, with zeros for those that were left out."""
+    m, n = plant["C"].shape[-2:]
+    width = next((plant[name].shape[-1] for name in "EF" if name in plant), 0)
+    return {"E": np.zeros((n, width)), "F": np.zeros((m, width)), "N": np.zeros((n, 0)), **plant}
+
+
+def error_dynamics(plant: Matrices, K: Feedback) -> tuple[Any, Any]:
+    """Ac and G of ζ̇ = Ac ζ + G γ, with γ = (r⁽ᵛ⁾, d⁽ᵛ⁾, g): equations (7), (38), (59) and (68).
+
+    ζ has the plant's n entries, then the integrators', the last m of which are the error, then the observer's.
+    """
+    A, B, C, E, F, N = (plant[name] for name in "ABCEFN")
+    (m, n), z = C.shape[-2:], K.Ki.shape[-1]
+    first, chain = np.eye(z, m), np.eye(z, k=-m)
+    if K.observer is None:
+        Ac = block([[A + B @ (K.Ks - K.Kp @ C), B @ K.Ki], [-(first @ C), chain]])
+        G = block([[B @ K.Kp, E - B @ (K.Kp @ F)], [first, -(first @ F)]])
+    else:
+        An, Bn, Cn, L = K.observer
+        Ly = L - Bn @ K.Kp
+        Ac = block(
+            [
+                [A - B @ (K.Kp @ C), B @ K.Ki, B @ K.Ks],
+                [-(first @ C), chain, np.zeros((z, n))],
+                [Ly @ C, Bn @ K.Ki, An - L @ Cn + Bn @ K.Ks],
+            ]
+        )
+        G = block([[B @ K.Kp, E - B @ (K.Kp @ F)], [first, -(first @ F)], [Bn @ K.Kp, Ly @ F]])
+    if N.shape[-1]:
+        N = np.eye(Ac.shape[-1], n) @ N
+        for _ in range(z // m):
+            N = Ac @ N
+        G = block([[G, N]])
+    return Ac, G
+
+
+def error_rows(problem: Problem, size: int, derivative: int = 0) -> Array:
+    """H with e⁽ⁱ⁾ = H ζ, for i below the order (Corollary 3)."""
+    n, _, m = problem.sizes
+    return np.eye(m, size, n + (problem.design.order - 1 - derivative) * m)
+
+
+def effort_rows(plant: Matrices, K: Feedback) -> tuple[Any, Any]:
+    """The output matrices from ζ and γ to u⁽ᵛ⁾. The columns of a nonlinearity hold for order 1 only."""
+    direct = -(K.Kp @ plant["C"]) + (0.0 if K.observer else K.Ks)
+    rows = block([[direct, K.Ki, *([K.Ks] if K.observer else [])]])
+    return rows, block([[K.Kp, -(K.Kp @ plant["F"]), direct @ plant["N"]]])
+
+
+def signal_bounds(problem: Problem) -> Array:
+    """γ̂ [set, channel]: the bounds of order ν, then those of each higher order (Corollary 4)."""
+    signals = problem.signals
+    higher = [] if signals.nonlinearity else signals.higher
+    return np.array([[*s.reference, *s.disturbance, *signals.nonlinearity] for s in (signals, *higher)])
+
+
+@dataclass(frozen=True)
+class Bounded:
+    """The signals whose peaks are bounded: the error, the effort u⁽ᵛ⁾, and the error's derivatives."""
+
+    problem: Problem
+
+    @property
+    def derivatives(self) -> int:
+        # A nonlinearity may jump, and the error's derivatives with it.
+        return 0 if self.problem.plant.N else self.problem.design.order - 1
+
+    @property
+    def efforts(self) -> int:
+        return 0 if self.problem.plant.N and self.problem.design.order > 1 else self.problem.sizes[1]
+
+    def system(self, plant: Matrices, K: Feedback, channels: Any = slice(None)) -> System:
+        Ac, G = error_dynamics(plant, K)
+        size, width = G.shape[-2:]
+        errors = [error_rows(self.problem, size, i) for i in range(1 + self.derivatives)]
+        rows = [(H, np.zeros((len(H), width))) for H in errors]
+        if self.efforts:
+            rows.insert(1, effort_rows(plant, K))
+        C, D = (block([[row[i]] for row in rows]) for i in (0, 1))
+        return System(Ac, G[..., channels], C, D[..., channels])
+
+    @property
+    def channels(self) -> Array:
+        """The inputs that are not always zero."""
+        return np.flatnonzero(signal_bounds(self.problem).any(axis=0))
+
+    def family(self, K: Feedback, halvings: int = 3, channels: Any = None) -> Family:
+        exact, channels = K.map(Affine.of), self.channels if channels is None else channels
+        return Family(
+            self.problem.box, lambda p: self.system(plant_at(self.problem, p), exact, channels), halvings
+        )
+
+    def peaks(self, gains: Array) -> Array:
+        """From peak-to-peak gains [..., signal, channel] to the peaks of all signals, along one axis."""
+        main, *higher = signal_bounds(self.problem)[:, self.channels]
+        errors = gains[..., : self.problem.sizes[2], :]
+        return np.concatenate([gains @ main, *(errors @ bounds for bounds in higher)], axis=-1)
+
+    def parts(self, peaks: Array) -> tuple[Array, Array, list[Array]]:
+        """The error, the effort, and for each derivative of the error the better of Corollaries 3 and 4."""
+        m = self.problem.sizes[2]
+        error, effort, rest = np.split(peaks, [m, m + self.efforts], axis=-1)
+        blocks = [rest[..., i : i + m] for i in range(0, rest.shape[-1], m)]
+        own, higher = blocks[: self.derivatives], blocks[self.derivatives :]
+        best = [np.min(own[i : i + 1] + higher[i : i + 1], axis=0) for i in range(max(len(own), len(higher)))]
+        return error, effort, best
+
+
+def sampled_controller(file: GainFile) -> System:
+    """The runtime's law without its limits, from (y, x) to u, as enclosures."""
+    g = law.read(*law_inputs(file))
+    g = law.Gains(**vars(g) | {"limits": None})
+    inputs, m, n = len(g.Kp), len(g.Kp[0]), len(g.Ks[0])
+    u, state = matrices_of(
+        lambda s, y, x: law.feedback(g, s, [0.0] * m, y, x, [0.0] * inputs)[:2], g.states, m, n
+    )
+    return System(
+        state[:, : g.states], state[:, g.states :], u[:, : g.states], u[:, g.states :], discrete=True
+    )
+
+
+def sampled_plant(problem: Problem, values: Mapping[str, Any]) -> System:
+    """The plant behind a zero-order hold, from u to (y, x), as enclosures."""
+    plant = plant_at(problem, values)
+    C = block([[plant["C"]], [np.eye(problem.sizes[0])]])
+    return System(
+        *held(plant["A"], plant["B"], problem.sample_time), C, np.zeros((C.shape[-2], problem.sizes[1])), True
+    )
+
+
+def sampled_loop(problem: Problem, file: GainFile) -> Callable[[Values], Any]:
+    controller = sampled_controller(file)
+    return lambda values: closed(sampled_plant(problem, values), controller)

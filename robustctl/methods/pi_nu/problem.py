@@ -1,0 +1,286 @@
+"""The problem file of PIν."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, ValidationInfo
+
+from ...errors import InputError, suggestion
+from ...files.parameters import Parameters, box_of, names_used, require_names, require_finite
+from ...files.problem_file import DesignSection, ProblemBase, amend
+from ...files.values import (
+    MAX_STATES,
+    AsList,
+    AsWord,
+    Count,
+    Entries,
+    Interval,
+    Limits,
+    Matrix,
+    NonNegative,
+    NumberMatrix,
+    Numbers,
+    Poles,
+    Positive,
+    Samples,
+    Section,
+    Sizes,
+    nested,
+    oriented,
+    sized,
+    word,
+)
+from ...numerics.box import Box
+
+PATTERNS = ("butterworth", "bessel")
+Positives = Annotated[list[Positive], AsList, Field(min_length=1, max_length=100)]
+
+
+def _sorted_out(table: Any) -> Any:
+    """Move `poles = "bessel"` and `scale = { range = … }` to keys of their own, each with one type."""
+    if not isinstance(table, dict):
+        return table
+    table = dict(table)
+    if isinstance(name := word(table.get("poles")), str) and name.isalpha():
+        if name not in PATTERNS:
+            raise InputError(f"unknown pattern '{name[:40]}'; {suggestion(name[:40], PATTERNS)}", key="poles")
+        table["pattern"] = table.pop("poles")
+    if isinstance(scale := table.get("scale"), dict) and scale.keys() == {"range"}:
+        table["scale_range"] = table.pop("scale")["range"]
+    return table
+
+
+class Plant(Section):
+    """ẋ = A x + B u + E d + N g and y = C x + F d, where g is any bounded nonlinearity."""
+
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    E: Matrix | None = None
+    F: Matrix | None = None
+    N: Matrix | None = None
+
+    def entries(self) -> dict[str, Any]:
+        return self.model_dump(exclude_none=True)
+
+
+class Rates(Section):
+    reference: Sizes
+    disturbance: Sizes = []
+
+
+class Signals(Rates):
+    nonlinearity: Sizes = []
+    higher: Annotated[list[Rates], Field(max_length=4)] = []
+
+
+class PoleChoice(Section):
+    poles: Poles | None = None
+    pattern: Annotated[Literal["butterworth", "bessel"], AsWord] | None = None
+
+    @property
+    def placed(self) -> bool:
+        return self.poles is not None or self.pattern is not None
+
+    def require(self, count: int, key: str, why: str) -> None:
+        if self.poles is not None:
+            sized(self.poles, count, key, why)
+            if self.pattern:
+                raise InputError("is given together with a pattern; keep one", key=key)
+            if max(complex(pole).real for pole in self.poles) >= 0:
+                raise InputError("should all have negative real parts", key=key)
+
+
+class Observer(PoleChoice):
+    scale: Positive | None = None
+
+
+class Design(PoleChoice, DesignSection):
+    order: Annotated[Count, Field(ge=1, le=6)] = 1
+    scale: Positives | None = None
+    scale_range: Interval | None = None
+    kp_max: NumberMatrix | None = None
+    gain_max: Positive | None = None
+    kp: Annotated[Literal["optimal", "cancel"], AsWord] = "optimal"
+    bound: Annotated[Literal["peak", "majorant"], AsWord] = "peak"
+    objective: Annotated[Literal["error", "time-constant", "weighted"], AsWord] = "error"
+    error_target: NonNegative = 0.0
+    time_constant_target: NonNegative = 0.0
+    weights: Sizes = [1.0, 1.0]
+    error_max: Positives | None = None
+    time_constant_max: Positive | None = None
+    effort_max: Positives | None = None
+    cells: Annotated[Count, Field(ge=1, le=4096)] | None = None
+    gap: Annotated[Positive, Field(ge=0.001, le=10)] = 0.01
+
+
+def _one_per_integrator(value: Any, info: ValidationInfo) -> Any:
+    """A single matrix stands for a list of one."""
+    value = nested(value, info)
+    if not isinstance(value, list):
+        return [value]
+    return (
+        [value]
+        if value and isinstance(value[0], list) and not any(isinstance(x, list) for x in value[0])
+        else value
+    )
+
+
+class Gains(Section):
+    Kp: NumberMatrix
+    Ki: Annotated[list[NumberMatrix], BeforeValidator(_one_per_integrator, json_schema_input_type=Any)]
+    Ks: NumberMatrix
+    L: NumberMatrix | None = None
+
+
+class Runtime(Section):
+    input_limits: Limits | None = None
+    bumpless: bool = True
+    reference_filter: Positive | None = None
+
+
+class Simulation(Section):
+    duration: Positive | None = None
+    settle: NonNegative = 0.0
+    reference: Entries | None = None
+    disturbance: Entries | None = None
+    nonlinearity: Entries | None = None
+    csv: Samples | None = None
+    x0: Numbers | None = None
+    output_noise: Sizes | None = None
+    state_noise: Sizes | None = None
+
+
+class Problem(ProblemBase):
+    parameters: Parameters = {}
+    plant: Plant
+    signals: Signals
+    design: Annotated[Design, BeforeValidator(_sorted_out)] = Field(default_factory=Design)
+    observer: Annotated[Observer, BeforeValidator(_sorted_out)] | None = None
+    gains: Gains | None = None
+    runtime: Runtime = Field(default_factory=Runtime)
+    simulation: Simulation = Field(default_factory=Simulation)
+
+    @property
+    def box(self) -> Box:
+        return box_of(self.parameters, names_used(list(self.plant.entries().values())))
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """The numbers of states, inputs and outputs."""
+        return len(self.plant.A), len(self.plant.B[0]), len(self.plant.C)
+
+    def settle(self) -> None:
+        self._settle_plant()
+        self._settle_design()
+        self._settle_signals()
+        if self.gains:
+            self.settle_gains(self.gains)
+
+    def _settle_plant(self) -> None:
+        plant, n = self.plant, len(self.plant.A)
+        oriented(plant.A, n, n, "plant.A", "it is square")
+        for name in ("B", "E", "N"):
+            if (given := getattr(plant, name)) is not None:
+                amend(plant, **{name: oriented(given, n, None, f"plant.{name}", "one row per state")})
+        amend(plant, C=oriented(plant.C, None, n, "plant.C", "one column per state"))
+        if plant.F is not None:
+            width = len(plant.E[0]) if plant.E else None
+            amend(plant, F=oriented(plant.F, len(plant.C), width, "plant.F", "outputs by disturbances"))
+        widths = [len(matrix[0]) for matrix in plant.entries().values()]
+        if max(n + self.design.order * len(plant.C), *widths) > MAX_STATES:
+            raise InputError(
+                f"is too large: the limit is {MAX_STATES} states with the integrators, and as many inputs",
+                key="plant",
+            )
+        for name, entries in plant.entries().items():
+            require_names(entries, self.parameters, f"plant.{name}")
+            require_finite(entries, self.box, f"plant.{name}")
+
+    def _settle_design(self) -> None:
+        design, (n, inputs, outputs) = self.design, self.sizes
+        design.require(n + design.order * outputs, "design.poles", "states + order × outputs")
+        if design.scale and design.scale_range:
+            raise InputError("is given as a list and as a range; keep one", key="design.scale")
+        if design.scale_range and design.scale_range[0] <= 0:
+            raise InputError("should be positive", key="design.scale")
+        if design.kp_max is not None:
+            limit = (
+                [[design.kp_max[0][0]] * outputs] * inputs
+                if len(design.kp_max) * len(design.kp_max[0]) == 1
+                else design.kp_max
+            )
+            amend(
+                design,
+                kp_max=oriented(limit, inputs, outputs, "design.kp_max", "one number, or the shape of Kp"),
+            )
+            if min(map(min, limit)) < 0:
+                raise InputError("should not be negative", key="design.kp_max")
+        sized(design.weights, 2, "design.weights", "on the error and on the time constant")
+        _per_channel(design, "design", error_max=outputs, effort_max=inputs)
+        _per_channel(self.runtime, "runtime", input_limits=inputs)
+        if design.effort_max and self.plant.N and design.order > 1:
+            raise InputError(
+                "cannot be bounded with a nonlinearity above order 1; remove it", key="design.effort_max"
+            )
+        if self.observer:
+            self.observer.require(n, "observer.poles", "one per state")
+
+    def _settle_signals(self) -> None:
+        plant, simulation, (n, inputs, outputs) = self.plant, self.simulation, self.sizes
+        disturbances = len((plant.E or plant.F or [[]])[0])
+        nonlinearities = len(plant.N[0]) if plant.N else 0
+        for i, rates in enumerate([self.signals, *self.signals.higher]):
+            key = f"signals.higher[{i - 1}]" if i else "signals"
+            if not disturbances and not any(rates.disturbance):
+                amend(rates, disturbance=[])
+            sized(rates.reference, outputs, f"{key}.reference", "one per row of C")
+            sized(rates.disturbance, disturbances, f"{key}.disturbance", "one per column of E and F")
+        sized(self.signals.nonlinearity, nonlinearities, "signals.nonlinearity", "one per column of N")
+        _per_channel(
+            simulation, "simulation", reference=outputs, disturbance=disturbances, nonlinearity=nonlinearities,
+            output_noise=outputs, state_noise=n,
+        )  # fmt: skip
+        if simulation.x0 is not None:
+            sized(simulation.x0, n, "simulation.x0", "one per state")
+        names = [*self.parameters, "t"]
+        require_names(simulation.reference, names, "simulation.reference")
+        require_names(simulation.disturbance, names, "simulation.disturbance")
+        names += [f"{letter}{i + 1}" for letter, count in (("x", n), ("u", inputs)) for i in range(count)]
+        require_names(simulation.nonlinearity, names, "simulation.nonlinearity")
+        if simulation.csv:
+            width = len(simulation.csv.rows[0]) - 1
+            if width not in (outputs, outputs + disturbances):
+                raise InputError(
+                    f"has {width} columns after the time, but needs {outputs} for the references, "
+                    f"then optionally {disturbances} for the disturbances",
+                    key="simulation.csv",
+                )
+            if simulation.reference or (simulation.disturbance and width > outputs):
+                raise InputError(
+                    "gives a signal that is also given as an expression; keep one", key="simulation.csv"
+                )
+
+    def settle_gains(self, gains: Gains) -> None:
+        n, inputs, outputs = self.sizes
+        Ki = gains.Ki
+        if inputs == 1 and len(Ki) == 1 and len(Ki[0]) == self.design.order:
+            Ki = [[row] for row in Ki[0]]
+        sized(Ki, self.design.order, "gains.Ki", "one matrix per integrator, as design.order says")
+        amend(
+            gains,
+            Kp=oriented(gains.Kp, inputs, outputs, "gains.Kp", "inputs by outputs"),
+            Ki=[
+                oriented(K, inputs, outputs, f"gains.Ki[{i}]", "inputs by outputs") for i, K in enumerate(Ki)
+            ],
+            Ks=oriented(gains.Ks, inputs, n, "gains.Ks", "inputs by states"),
+        )
+        if gains.L is not None:
+            amend(gains, L=oriented(gains.L, n, outputs, "gains.L", "states by outputs"))
+
+
+def _per_channel(section: Section, table: str, **counts: int) -> None:
+    """Repeat a single value for every channel, and check the length of a list."""
+    for name, count in counts.items():
+        if (values := getattr(section, name)) is not None:
+            values = values * count if len(values) == 1 and count else values
+            amend(section, **{name: sized(values, count, f"{table}.{name}", "one per channel")})

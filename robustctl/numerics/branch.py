@@ -1,0 +1,188 @@
+"""Branch and bound over a parameter box: finds cells on which `peak_gain` is tight."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import SpecificationError
+from .affine import Array, block
+from .box import MAX_DEPTH, Box, halves
+from .job import Job, out_of_time
+from .linear import growth
+from .peak_gain import Gains
+from .family import Family
+
+MAX_CELLS = 200_000
+_BATCH = 256
+
+# Takes gains [cell, vertex, output, input] to figures [cell, vertex, figure]; convex and increasing.
+Figures = Callable[[Array], Array]
+
+
+class Unstable(SpecificationError):
+    """A parameter point at which the loop is unstable."""
+
+    def __init__(self, box: Box, point: Array, rate: float) -> None:
+        super().__init__(f"the loop is unstable at {box.describe(point)}")
+        self.point, self.rate = point, rate
+
+
+@dataclass(frozen=True)
+class Partition:
+    cells: list[str]
+    upper: Array  # [figure]
+    attained: Array  # [figure]
+    points: Array  # [figure, parameter]: where each is attained
+
+
+def least_stable(family: Family) -> tuple[Array, float]:
+    """The point with the slowest pole found by a survey and a pattern search, and that pole's growth."""
+    box = family.box
+
+    def rates(points: Array) -> Array:
+        system = family.at(points)
+        return growth(system.A, system.discrete)
+
+    points = box.survey()
+    values = rates(points)
+    best, value = points[values.argmax()], values.max()
+    offsets = np.concatenate(
+        [np.linspace(-1, 1, 9)[:, None] * row for row in np.diag(box.high - box.low)] or [points]
+    )
+    for shrink in range(1, 7 if box.ranges else 0):
+        points = np.clip(best + offsets / 4**shrink, box.low, box.high)
+        values = rates(points)
+        if values.max() > value:
+            best, value = points[values.argmax()], values.max()
+    return best, float(value)
+
+
+def partition(
+    family: Family,
+    job: Job,
+    activity: str,
+    figures: Figures | None = None,
+    good_enough: Callable[[Array], Array] = np.copy,
+) -> Partition:
+    """Halve cells until each is proved stable and its figures are below `good_enough(attained)`.
+
+    If time runs out once every cell is proved stable, the looser bounds reached so far are returned.
+    """
+    box = family.box
+    figures = figures or (lambda gains: np.zeros((*gains.shape[:2], 1)))
+    found = _Attained(family, figures)
+    found.visit(box.survey(16))
+    bounds: dict[str, Array] = {}
+    splits: dict[str, int] = {}
+    fresh, deepest = [""], min(MAX_DEPTH, 24 * len(box.ranges))
+    while fresh:
+        low, high = box.bounds(fresh)
+        gains = family.gains(low, high)
+        if not gains.stable.all():
+            found.require_stable((low + high)[~gains.stable] / 2)
+        with np.errstate(invalid="ignore"):
+            values = np.where(gains.stable[:, None, None], figures(gains.upper), np.inf)
+            found.visit(_promising(np.nan_to_num(figures(gains.vertices)), values, low, high))
+        goal = good_enough(found.values)
+        upper = np.nan_to_num(values, nan=np.inf, posinf=np.inf).max(axis=1)
+        bounds.update(zip(fresh, upper))
+        if box.ranges:
+            splits.update(zip(fresh, _culprits(family, gains, low, high, figures, upper, goal)))
+
+        cells, table = list(bounds), np.array(list(bounds.values()))
+        excess = np.divide(table, goal, out=np.where(table > 0, np.inf, 0.0), where=goal > 0).max(axis=1)
+        order = [i for i in np.argsort(-excess, kind="stable") if excess[i] > 1]
+        job.show(
+            f"{activity} ({len(cells)} cells)", sum(0.5 ** len(c) for c, e in zip(cells, excess) if e <= 1)
+        )
+        stuck = [cells[i] for i in order if len(cells[i]) >= deepest]
+        stop = job.remaining <= 0 or len(cells) > MAX_CELLS
+        if unproved := [cell for cell in (cells if stop else stuck) if np.isinf(bounds[cell]).any()]:
+            if job.remaining <= 0:
+                raise out_of_time(activity)
+            raise SpecificationError(
+                f"no certificate found near {box.describe(np.mean(box.bounds(unproved[:1]), axis=0)[0])}: the "
+                "loop there is too lightly damped, or the plant is undefined; narrow the ranges or add damping"
+            )
+        done = stop or (stuck and np.isfinite(table).all())
+        chosen = [] if done else [cells[i] for i in order[:_BATCH] if len(cells[i]) < deepest]
+        for cell in chosen:
+            del bounds[cell]
+        fresh = [half for cell in chosen for half in halves(cell, splits.pop(cell))]
+    return Partition(sorted(bounds), table.max(axis=0), found.values, found.points)
+
+
+class _Attained:
+    """The largest figures seen at single points."""
+
+    def __init__(self, family: Family, figures: Figures) -> None:
+        self.family, self.figures = family, figures
+        self.values, self.points = np.zeros(0), np.zeros((0, len(family.box.ranges)))
+        self.seen: set[bytes] = set()
+
+    def require_stable(self, points: Array) -> None:
+        system = self.family.at(points)
+        rates = growth(system.A, system.discrete)
+        if np.isinf(rates.max()):
+            where = self.family.box.describe(points[rates.argmax()])
+            raise SpecificationError(
+                f"the plant is undefined at {where}; narrow the ranges", key="parameters"
+            )
+        if rates.max() >= 0:
+            raise Unstable(self.family.box, points[rates.argmax()], float(rates.max()))
+
+    def visit(self, points: Array) -> None:
+        new = {point.tobytes(): point for point in points if point.tobytes() not in self.seen}
+        if not new:
+            return
+        self.seen.update(new)
+        points = np.array(list(new.values()))
+        self.require_stable(points)
+        values = np.nan_to_num(self.figures(self.family.attained(points)[:, None])[:, 0], posinf=0.0)
+        if not len(self.values):
+            self.values, self.points = values[0], points[[0] * values.shape[1]]
+        better = values.max(axis=0) > self.values
+        self.points = np.where(better[:, None], points[values.argmax(axis=0)], self.points)
+        self.values = np.maximum(self.values, values.max(axis=0))
+
+
+def _promising(estimates: Array, upper: Array, low: Array, high: Array) -> Array:
+    """For each figure, the vertices with the highest first-order estimates among the proved cells."""
+    parameters = low.shape[1]
+    scores = np.where(np.isfinite(upper), estimates, 0.0).reshape(-1, estimates.shape[2])
+    best = np.argsort(-scores, axis=0, kind="stable")[:2]
+    cell, vertex = np.divmod(best[np.take_along_axis(scores, best, 0) > 0], estimates.shape[1])
+    at_top = (vertex[:, None] >> np.arange(parameters)[::-1]) & 1
+    return np.where(at_top, high[cell], low[cell])
+
+
+@np.errstate(all="ignore")
+def _culprits(
+    family: Family, gains: Gains, low: Array, high: Array, figures: Figures, upper: Array, goal: Array
+) -> list[int]:
+    """For each cell, the parameter whose halving should help most."""
+    cells, parameters = low.shape
+    n = gains.sizes.shape[1]
+    # What each parameter adds to the radius of the matrices shows when it alone is pinned.
+    pinned = np.eye(parameters + 1, parameters, -1, dtype=bool)[:, None]
+    middle = (low + high) / 2
+    system = family.over(*(np.where(pinned, middle, ends).reshape(-1, parameters) for ends in (low, high)))
+    radii = block([[system.A, system.B]]).radius.reshape(parameters + 1, cells, n, -1).swapaxes(0, 1)
+    removed = np.maximum(radii[:, :1] - radii[:, 1:], 0.0)
+    defects = gains.causes + removed[..., :n] @ gains.sizes[:, None]
+    defects[..., n:] += removed[..., n:]
+
+    instability = abs(np.linalg.eigvals(np.nan_to_num(defects[..., :n], posinf=0.0))).max(axis=-1)
+    base = gains.vertices.max(axis=1, keepdims=True)
+    rise = figures(base + gains.leverage[:, None] @ defects[..., n:]) - figures(base)
+    looseness = np.where(upper[:, None] > goal, rise / np.maximum(goal, 1e-300), 0.0).max(axis=-1)
+    blame = np.where(np.isfinite(upper).all(axis=1, keepdims=True), looseness, instability)
+    # Where the matrices are undefined, blame whatever makes them defined; failing all, the widest side.
+    undefined = ~np.isfinite(radii).all(axis=(2, 3))
+    blame = np.where(undefined[:, :1], 1.0 * ~undefined[:, 1:], np.nan_to_num(blame, posinf=0.0))
+    width = (high - low) / (family.box.high - family.box.low)
+    scale = blame.max(axis=1, keepdims=True)
+    starved = width > 4096 * width.min(axis=1, keepdims=True)
+    blame = blame + np.where(scale > 0, scale, 1.0) * width * np.where(starved & (blame > 0), 1.0, 1e-6)
+    return blame.argmax(axis=1).tolist()

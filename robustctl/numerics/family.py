@@ -1,0 +1,77 @@
+"""A linear system over a box of constant parameters, and what a list of cells proves about it."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import CheckError
+from .affine import Affine, Array
+from .box import Box
+from .enclosures import inverse
+from .linear import System
+from .peak_gain import Gains, peak_gains
+
+Values = Mapping[str, Affine]
+
+
+@dataclass(frozen=True)
+class Family:
+    box: Box
+    model: Callable[[Values], System]
+    halvings: int = 3
+
+    @np.errstate(all="ignore")
+    def over(self, low: Array, high: Array) -> System:
+        """The system enclosed over a batch of cells."""
+        return self.model(self.box.enclose(low, high)).batched(len(low))
+
+    def at(self, points: Array) -> System:
+        """The system at a batch of points, as plain arrays."""
+        return self.over(points, points).centers()
+
+    def gains(self, low: Array, high: Array) -> Gains:
+        return peak_gains(self.over(low, high), low.shape[1], halvings=self.halvings)
+
+    def attained(self, points: Array) -> Array:
+        """Lower bounds on the peak-to-peak gains at points, within about 10⁻⁵ of the truth."""
+        return peak_gains(self.over(points, points), 0, halvings=max(5, self.halvings)).attained
+
+    def proved_gains(self, cells: Sequence[str]) -> Iterator[Array]:
+        """`Gains.upper` for all cells, in batches, having shown that they cover the box and are stable."""
+        self.box.require_cover(cells)
+        for first in range(0, len(cells), 512):
+            low, high = self.box.bounds(cells[first : first + 512])
+            gains = self.gains(low, high)
+            if not gains.stable.all():
+                where = self.box.describe((low + high)[gains.stable.argmin()] / 2)
+                raise CheckError(f"stability is not shown on the cell around {where}")
+            yield gains.upper
+
+    def require_stable(self, cells: Sequence[str]) -> None:
+        for _ in self.proved_gains(cells):
+            pass
+
+
+def autonomous(A: Any) -> System:
+    """A continuous system with no inputs or outputs, for proofs of stability alone."""
+    n = A.shape[-1]
+    return System(A, np.zeros((n, 0)), np.zeros((0, n)), np.zeros((0, 0)))
+
+
+def within_radius(box: Box, loop: Callable[[Values], Any], radius: float) -> Family:
+    """A family that is stable exactly where the poles of the sampled `loop` lie inside `radius`.
+
+    The bilinear map (F − ρI)(F + ρI)⁻¹ takes that disc to the left half-plane. There a slow pole costs a few
+    panels, where summing the sampled response would cost millions of steps.
+    """
+    if not 0 < radius < 1:
+        raise CheckError("the certificate's radius is not between 0 and 1")
+
+    def model(values: Values) -> System:
+        F = Affine.of(loop(values))
+        identity = np.eye(F.shape[-1])
+        return autonomous(identity - inverse(F + radius * identity) * (2 * radius))
+
+    return Family(box, model)

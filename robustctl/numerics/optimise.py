@@ -1,0 +1,96 @@
+"""Minimax optimisation with constraints, for costs that are cheap to evaluate in batches."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .affine import Array
+from .job import Job
+
+# Takes candidates [candidate, variable] to costs and to constraints, which hold where they are ≤ 0.
+Evaluate = Callable[[Array], tuple[Array, Array]]
+
+FEASIBLE = 1e-6
+_HUGE = 1e3  # stands in for infinite costs and constraints, which should otherwise be of order one
+
+
+@dataclass(frozen=True)
+class Optimum:
+    x: Array
+    cost: float
+    violation: float
+
+    @property
+    def feasible(self) -> bool:
+        return self.violation <= FEASIBLE
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Sorts feasible points first, by cost, and the others by how nearly feasible they are."""
+        return (0.0 if self.feasible else self.violation, self.cost)
+
+
+class _Stop(Exception):
+    pass
+
+
+def minimax(
+    evaluate: Evaluate,
+    start: Array,
+    bounds: tuple[Array, Array],
+    job: Job,
+    *,
+    iterations: int = 80,
+    tolerance: float = 1e-5,
+    enough: float = -np.inf,
+) -> Optimum:
+    """Minimise the largest cost by SLSQP on its epigraph, and return the best point that was evaluated.
+
+    Stops early when the job's time is up, or at a feasible point whose cost is `enough`.
+    """
+    best = Optimum(start, np.inf, np.inf)
+
+    def both(candidates: Array) -> tuple[Array, int]:
+        nonlocal best
+        with np.errstate(all="ignore"):
+            costs, constraints = evaluate(candidates)
+        values = np.clip(np.nan_to_num(np.hstack([costs, constraints]), nan=_HUGE), -_HUGE, _HUGE)
+        count = costs.shape[1]
+        here = Optimum(candidates[0].copy(), values[0, :count].max(), values[0, count:].max(initial=0.0))
+        if here.cost < _HUGE and here.rank < best.rank:
+            best = here
+        if job.remaining <= 0 or (best.feasible and best.cost <= enough):
+            raise _Stop
+        return values, count
+
+    def slack(point: Array) -> Array:
+        values, count = both(point[None, :-1])
+        return point[-1] * (np.arange(values.shape[1]) < count) - values[0]
+
+    def slopes(point: Array) -> Array:
+        x = point[:-1]
+        steps = np.where(x + 1e-6 > bounds[1], -1e-6, 1e-6)
+        values, count = both(np.vstack([x, x + np.diag(steps)]))
+        return np.column_stack([(values[0] - values[1:]).T / steps, np.arange(values.shape[1]) < count])
+
+    try:
+        start = np.clip(start, *bounds)
+        values, count = both(start[None])
+        if len(start) and values[0, :count].max() < _HUGE:
+            from scipy.optimize import minimize
+
+            with warnings.catch_warnings(action="ignore"):
+                minimize(
+                    lambda point: point[-1],
+                    np.append(start, values[0, :count].max()),
+                    jac=lambda point: np.eye(len(point))[-1],
+                    bounds=[*zip(*bounds), (None, None)],
+                    constraints={"type": "ineq", "fun": slack, "jac": slopes},
+                    method="SLSQP",
+                    options={"maxiter": iterations, "ftol": tolerance},
+                )
+    except (_Stop, np.linalg.LinAlgError):
+        pass
+    return best

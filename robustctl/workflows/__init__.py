@@ -1,0 +1,1 @@
+"""What the commands do, with the same code for every method."""

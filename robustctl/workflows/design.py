@@ -1,0 +1,138 @@
+"""From a problem to a gain file."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..errors import CheckError, InputError, SolverError, located
+from ..files.gain_file import Figure, GainFile, law
+from ..files.writing import depfile_text, plain, protect, write
+from ..methods import example, part
+from ..methods.common import Bound, Draft
+from ..methods.wording import rounded_up
+from ..numerics.job import Job, Progress
+from ..runtime.document import PathLike
+from .loading import ProblemSource, path_of, problem_of, raw_problem
+
+
+def init(method: str, output: PathLike | None = None, *, force: bool = False) -> str:
+    """A commented problem that designs as it stands. It is also written to `output`, if that is new."""
+    text = example(method)
+    if output is not None:
+        if Path(output).is_file() and not force:
+            raise InputError("already exists; choose another name, or pass --force", file=str(output))
+        write(output, text)
+    return text
+
+
+def schema(method: str) -> dict[str, Any]:
+    """The JSON Schema of a method's problem files, for editors."""
+    result: dict[str, Any] = part(method, "problem").Problem.model_json_schema()
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **result}
+
+
+def design(
+    problem: ProblemSource,
+    output: PathLike | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    depfile: PathLike | None = None,
+    progress: Progress | None = None,
+) -> GainFile:
+    """Find gains for a problem, prove what can be proved about them, and write the gain file.
+
+    `problem` is a TOML file or a dictionary of the same form; `overrides` sets keys such as
+    "design.kp_max". `depfile` receives a Make rule naming every file that was read. If anything is raised,
+    `output` is left as it was.
+    """
+    return _produce("design", problem, output, overrides, depfile, progress)
+
+
+def analyze(
+    problem: ProblemSource,
+    output: PathLike | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    depfile: PathLike | None = None,
+    progress: Progress | None = None,
+) -> GainFile:
+    """Like `design`, for the gains given in the problem's `[gains]`."""
+    return _produce("analyze", problem, output, overrides, depfile, progress)
+
+
+def _produce(
+    command: str,
+    source: ProblemSource,
+    output: PathLike | None,
+    overrides: Mapping[str, Any] | None,
+    depfile: PathLike | None,
+    progress: Progress | None,
+) -> GainFile:
+    with located(file=path_of(source)):
+        if depfile is not None and output is None:
+            raise InputError("needs an output file to name in its rule", key="depfile")
+        raw, folder = raw_problem(source)
+        problem = problem_of(raw, overrides, folder)
+        protect(output, *folder.read)
+        protect(depfile, output, *folder.read)
+        file = solve(command, problem, progress)
+    if output is not None:
+        if depfile is not None:
+            write(depfile, depfile_text(output, folder.read))
+        file.save(output)
+    return file
+
+
+def solve(command: str, problem: Any, progress: Progress | None = None) -> GainFile:
+    """Search, then prove: the figures marked `proved` are those that the checker derives from the file."""
+    job = Job(problem.design.time_limit, progress)
+    try:
+        with np.errstate(all="ignore"):
+            draft: Draft = getattr(part(problem.method, "design"), command)(problem, job)
+            job.show("checking the certificate")
+            file = replace(draft.file, certificate=plain(draft.file.certificate))
+            law(file)
+            bounds = part(problem.method, "check").check(problem, file)
+    except CheckError as error:
+        raise CheckError(f"no certificate found: {error.message}", key=error.key) from None
+    except (np.linalg.LinAlgError, ArithmeticError) as error:
+        raise SolverError(
+            f"the computation broke down ({error}); check the problem's numbers and units"
+        ) from None
+    figures = {name: _figure(bound) for name, bound in bounds.items()} | file.figures
+    warnings = list(file.warnings)
+    draft.review(figures, warnings)
+    figures = {name: replace(figure, value=plain(figure.value)) for name, figure in figures.items()}
+    # JSON has no infinity; a figure such as a margin that is unlimited is left out.
+    figures = {name: figure for name, figure in figures.items() if _finite(figure.value)}
+    return replace(file, figures=figures, warnings=warnings, provenance=_provenance(command, problem, draft))
+
+
+def _finite(value: Any) -> bool:
+    if isinstance(value, list | dict):
+        return all(map(_finite, value.values() if isinstance(value, dict) else value))
+    return not isinstance(value, float) or bool(np.isfinite(value))
+
+
+def _figure(bound: Bound) -> Figure:
+    value = np.array(bound.value, dtype=float)
+    if not np.isfinite(value).all():
+        raise CheckError(f"no certificate found for the {bound.meaning}")
+    written = rounded_up((value * (1 + 1e-6)).tolist(), 7) if bound.computed else value.tolist()
+    return Figure(written, "proved", bound.meaning, bound.unit, bound.assumes)
+
+
+def _provenance(command: str, problem: Any, draft: Draft) -> dict[str, Any]:
+    libraries = ["numpy", "scipy", *(["cvxpy", *draft.solver.split("+")] if draft.solver else [])]
+    return {
+        "command": command,
+        "versions": {"robustctl": __version__}
+        | {name: import_module(name).__version__ for name in libraries},
+        "solver": draft.solver,
+        "settings": {"seed": problem.design.seed, "time_limit": problem.design.time_limit},
+    }

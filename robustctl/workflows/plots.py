@@ -1,0 +1,150 @@
+"""Figures, drawn without a display and without touching pyplot's global state."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..errors import InputError
+from ..files.writing import write
+from ..numerics.affine import Array
+from ..numerics.margins import Loop
+from ..runtime.document import PathLike
+
+if TYPE_CHECKING:
+    from .simulate import Simulation
+
+_MAIN, _OTHERS, _LIMIT = "#1f5fa8", "#a9b8c9", "#c23b22"
+_METADATA = {"png": {"Software": None}, "svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
+
+
+def format_of(path: PathLike) -> str:
+    if (kind := Path(path).suffix.lower().lstrip(".")) not in _METADATA:
+        raise InputError("should end in .png, .svg or .pdf", file=str(path))
+    return kind
+
+
+def rendered(figure: Figure, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    with rc_context({"svg.hashsalt": "robustctl"}):  # the same bytes every time
+        figure.savefig(buffer, format=kind, dpi=130, metadata=_METADATA[kind])
+    return buffer.getvalue()
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    write(path, rendered(figure, format_of(path)))
+
+
+def _panels(rows: int, columns: int, height: float, **options: bool) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(8.5, height), layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False, **options).ravel())  # type: ignore[call-overload]
+    for axes in panels:
+        axes.grid(alpha=0.25)
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, panels
+
+
+def _thinned(t: Array, signal: Array, bins: int = 1500) -> tuple[Array, Array]:
+    """Few enough points to draw, keeping every bin's extremes so that no peak is lost."""
+    signal = np.where(abs(signal) < 1e100, signal, np.nan)
+    width = len(t) // bins
+    if width < 3:
+        return t, signal
+    blocks = np.nan_to_num(np.pad(signal, (0, -len(t) % width), mode="edge")).reshape(-1, width)
+    picks = np.sort([blocks.argmin(axis=1), blocks.argmax(axis=1)], axis=0) + width * np.arange(len(blocks))
+    index = np.minimum(picks.T.ravel(), len(t) - 1)
+    return t[index], signal[index]
+
+
+def _label(name: str, channel: int, count: int, unit: str) -> str:
+    return name + (f" {channel + 1}" if count > 1 else "") + (f" ({unit})" if unit else "")
+
+
+def responses(simulation: "Simulation") -> Figure:
+    """Output, error against its bound, and input, for all runs."""
+    runs, first, (unit, factor) = simulation.runs, simulation.runs[0], simulation.error_unit
+    m, inputs = first.y.shape[1], first.u.shape[1]
+    figure, panels = _panels(2 * m + inputs, 1, 0.5 + 1.8 * (2 * m + inputs), sharex=True)
+    few = len(runs) <= 8
+    for index, run in enumerate(runs):
+        color = _MAIN if not index else f"C{index}" if few else _OTHERS
+        label = run.label if few or not index else f"{len(runs) - 1} other runs" if index == 1 else None
+        for axes, signal in zip(panels, [*run.y.T, *(run.e.T * factor), *run.u.T]):
+            axes.plot(*_thinned(run.t, signal), color=color, lw=1.0, zorder=2 + (not index), label=label)
+    for j in range(m):
+        panels[j].plot(*_thinned(first.t, first.r[:, j]), "k:", lw=1.0, zorder=4, label="reference")
+        panels[j].set_ylabel(_label("output", j, m, ""))
+        errors = panels[m + j]
+        errors.set_ylabel(_label("error", j, m, unit))
+        reach = max((run.peak[j] * factor for run in runs if not run.failed), default=0.0)
+        if first.bound and first.bound[j] * factor <= 12 * reach:
+            reach = max(reach, first.bound[j] * factor)
+            for side in (1, -1):
+                errors.axhline(side * first.bound[j] * factor, color=_LIMIT, ls="--", lw=1.0)
+        if first.bound:
+            errors.set_title(
+                f"proved bound ±{first.bound[j] * factor:.4g} {unit}", loc="right", size=9, color=_LIMIT
+            )
+        if 0 < reach < 1e100:
+            errors.set_ylim(-1.15 * reach, 1.15 * reach)
+    for j in range(inputs):
+        panels[2 * m + j].set_ylabel(_label("input", j, inputs, simulation.input_unit))
+    panels[-1].set_xlabel("time (s)")
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False, fontsize=9
+    )
+    return figure
+
+
+def poles_and_sensitivity(loops: Sequence[Loop], sample_time: float) -> Figure:
+    """The first loop is the nominal one."""
+    figure, (plane, bode) = _panels(1, 2, 3.7)
+    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 400))
+    plane.plot(circle.real, circle.imag, color=_LIMIT, ls="--", lw=1.0)
+    for index, loop in enumerate(loops):
+        poles, angles = loop.poles(), loop.angles()
+        color, order = (_OTHERS, 2) if index else (_MAIN, 3)
+        plane.plot(poles.real, poles.imag, "x", color=color, zorder=order, ms=5)
+        label = ("nominal", "corners", None)[min(index, 2)]
+        bode.loglog(
+            angles / (2 * np.pi * sample_time),
+            loop.sensitivity(angles),
+            color=color,
+            zorder=order,
+            label=label,
+        )
+    every = np.concatenate([loop.poles() for loop in loops])
+    reach = 1.25 * abs(every - 1).max()
+    if reach < 0.8:  # a fast-sampled loop has all its poles near z = 1
+        plane.set(xlim=(1 - 1.05 * reach, 1 + 0.15 * reach), ylim=(-0.6 * reach, 0.6 * reach))
+        plane.set_ylim(np.array([-1, 1]) * max(0.6 * reach, 1.15 * abs(every.imag).max()))
+    plane.set(title="Closed-loop poles", xlabel="Re z", ylabel="Im z", aspect="equal")
+    bode.set(title="Sensitivity at the input", xlabel="frequency (Hz)")
+    bode.set_ylim(
+        bottom=max(bode.get_ylim()[0], 1e-3), top=2 * max(line.get_ydata().max() for line in bode.lines)
+    )  # type: ignore[union-attr]
+    bode.legend(frameon=False, loc="lower right")
+    return figure
+
+
+def trade_off(x: Array, y: Array, front: Array | None, names: tuple[str, str]) -> Figure:
+    """Points of a sweep, with the Pareto front if there is one."""
+    figure, (axes,) = _panels(1, 1, 4.8)
+    axes.plot(x, y, "o", color=_OTHERS if front is not None else _MAIN, label="designs")
+    if front is not None:
+        order = np.argsort(x[front], kind="stable")
+        axes.plot(x[front][order], y[front][order], "o-", color=_MAIN, label="Pareto front")
+        axes.legend(frameon=False)
+    for values, name, label, scale in (
+        (x, names[0], axes.set_xlabel, axes.set_xscale),
+        (y, names[1], axes.set_ylabel, axes.set_yscale),
+    ):
+        label(name, parse_math=False)
+        if len(values) and values.min() > 0 and values.max() > 30 * values.min():
+            scale("log")
+    return figure
