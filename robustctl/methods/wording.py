@@ -39,7 +39,12 @@ def figure_text(figure: Figure) -> str:
 
 def shown_gains(file: GainFile) -> dict[str, Any]:
     """The gains, without the tables that only a program would read."""
-    return {name: value for name, value in file.gains.items() if not isinstance(value, dict)}
+    shown = {name: value for name, value in file.gains.items() if not isinstance(value, dict)}
+    if "polytope" in file.gains:  # one row for each vertex
+        rows = shown.pop("K")
+        mean = [sum(column) / len(rows) for column in zip(*rows)]
+        shown = {"K" if rows.count(rows[0]) == len(rows) else "K, mean": mean, **shown}
+    return shown
 
 
 def run_table(simulation: Any, most: int) -> list[list[str]]:

@@ -32,9 +32,9 @@ class System:
         return self.map(center)
 
     def response(self, points: Array) -> Array:
-        """C (zI − A)⁻¹ B + D at complex points, along a new axis before the matrix axes."""
+        """C (zI − A)⁻¹ B + D at complex points, whose last axis goes before the matrix axes."""
         A, B, C, D = (M[..., None, :, :] for M in (self.A, self.B, self.C, self.D))
-        return C @ np.linalg.solve(points[:, None, None] * np.eye(A.shape[-1]) - A, B + 0j) + D
+        return C @ np.linalg.solve(points[..., None, None] * np.eye(A.shape[-1]) - A, B + 0j) + D
 
 
 def center(M: Any) -> Array:

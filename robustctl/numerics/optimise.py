@@ -12,7 +12,6 @@ from .job import Job
 # Takes candidates [candidate, variable] to costs and to constraints, which hold where they are ≤ 0.
 Evaluate = Callable[[Array], tuple[Array, Array]]
 
-FEASIBLE = 1e-6
 _HUGE = 1e3  # stands in for infinite costs and constraints, which should otherwise be of order one
 
 
@@ -24,12 +23,12 @@ class Optimum:
 
     @property
     def feasible(self) -> bool:
-        return self.violation <= FEASIBLE
+        return self.violation <= 0
 
     @property
     def rank(self) -> tuple[float, float]:
         """Sorts feasible points first, by cost, and the others by how nearly feasible they are."""
-        return (0.0 if self.feasible else self.violation, self.cost)
+        return self.violation, self.cost
 
 
 class _Stop(Exception):
@@ -44,11 +43,12 @@ def minimax(
     *,
     iterations: int = 80,
     tolerance: float = 1e-5,
+    slack: float = 1e-6,
     enough: float = -np.inf,
 ) -> Optimum:
     """Minimise the largest cost by SLSQP on its epigraph, and return the best point that was evaluated.
 
-    Stops early when the job's time is up, or at a feasible point whose cost is `enough`.
+    Constraints count as met to within `slack`. Stops early when the job's time is up, or at a feasible point whose cost is `enough`.
     """
     best = Optimum(start, np.inf, np.inf)
 
@@ -58,14 +58,15 @@ def minimax(
             costs, constraints = evaluate(candidates)
         values = np.clip(np.nan_to_num(np.hstack([costs, constraints]), nan=_HUGE), -_HUGE, _HUGE)
         count = costs.shape[1]
-        here = Optimum(candidates[0].copy(), values[0, :count].max(), values[0, count:].max(initial=0.0))
+        violation = values[0, count:].max(initial=0.0)
+        here = Optimum(candidates[0].copy(), values[0, :count].max(), violation if violation > slack else 0.0)
         if here.cost < _HUGE and here.rank < best.rank:
             best = here
         if job.remaining <= 0 or (best.feasible and best.cost <= enough):
             raise _Stop
         return values, count
 
-    def slack(point: Array) -> Array:
+    def room(point: Array) -> Array:
         values, count = both(point[None, :-1])
         return point[-1] * (np.arange(values.shape[1]) < count) - values[0]
 
@@ -87,7 +88,7 @@ def minimax(
                     np.append(start, values[0, :count].max()),
                     jac=lambda point: np.eye(len(point))[-1],
                     bounds=[*zip(*bounds), (None, None)],
-                    constraints={"type": "ineq", "fun": slack, "jac": slopes},
+                    constraints={"type": "ineq", "fun": room, "jac": slopes},
                     method="SLSQP",
                     options={"maxiter": iterations, "ftol": tolerance},
                 )

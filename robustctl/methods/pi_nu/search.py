@@ -109,7 +109,7 @@ class Search:
                 return Candidate(space, Optimum(x, np.inf, 1e3 + stabilised.cost))
         optimum = _polished(performance, x, space, self.job)
         K = space.gains(optimum.x[None])
-        fixed = max(costs.excess(K).max(), 0.0) + float(costs.sampled_growth(K).max() >= 0)
+        fixed = max(costs.excess(K).max() - 1e-12, 0.0) + float(costs.sampled_growth(K).max() >= 0)
         return Candidate(space, Optimum(optimum.x, optimum.cost, max(optimum.violation, fixed)))
 
     def _overlooked(self, candidate: Candidate) -> list[Array]:

@@ -1,0 +1,171 @@
+"""Re-derives every proved figure of a TV-IMPC gain file."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from ...errors import CheckError
+from ...files.gain_file import GainFile, law_inputs
+from ...files.problem_file import validate
+from ...files.values import NumberMatrix, Positive, Section
+from ...numerics.affine import EPS, Affine, Array, block
+from ...numerics.linear import System, closed
+from ...numerics.lmi import Above, holds
+from ...numerics.lyapunov import Coordinates, decays
+from ...numerics.peak_gain import peak_gains
+from ...runtime.laws import tv_impc as law
+from ..common import Bound, proving
+from .model import (
+    coefficient_batches,
+    columns,
+    controller,
+    delayed_plant,
+    error_system,
+    eso_system,
+    horizon_samples,
+    model_constants,
+)
+from .problem import Gains, Problem
+
+SCHEDULED = (
+    "constant parameters in the box; coefficients that vary at any speed inside the polytope, as they do at "
+    "every sample of the horizon; sampled loop; no saturation"
+)
+NOMINAL = "the nominal plant; |d(k+1) − d(k)| ≤ 1; once the transient has gone"
+
+Rate = Annotated[float, Field(gt=0, lt=1)]
+
+
+class Cell(Section):
+    cell: str
+    T: NumberMatrix
+    P: list[NumberMatrix]
+
+
+class LoopProof(Section):
+    rate: Rate
+    vertices: NumberMatrix
+    cells: list[Cell]
+
+
+class StabiliserProof(Section):
+    rate: Rate
+    gain: Positive
+    T: NumberMatrix
+    P: list[NumberMatrix]
+
+
+def constants(problem: Problem, gains: Mapping[str, Any]) -> dict[str, Any]:
+    delay = validate(Gains, gains, prefix="gains.").delay
+    return model_constants(problem, problem.plant.delay if delay is None else delay)
+
+
+def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
+    g, certificate = law.Gains.read(*law_inputs(file)), file.certificate
+    with proving("decay_rate"):
+        proof = validate(LoopProof, certificate.get("loop"), prefix="certificate.loop.")
+        _require_inside(problem, g)
+        _require_decay(problem, g, proof)
+    bounds = {
+        "decay_rate": Bound(
+            proof.rate,
+            "every transient of the whole loop shrinks by",
+            SCHEDULED,
+            "per sample",
+            computed=False,
+        )
+    }
+    if "stabiliser" in certificate:
+        with proving("stabiliser_gain"):
+            design = validate(StabiliserProof, certificate["stabiliser"], prefix="certificate.stabiliser.")
+            if not dissipates(g, design):
+                raise CheckError("the stabiliser's inequality does not hold at every pair of vertices")
+        assumes = "the nominal error system (31) under state feedback; coefficients inside the polytope"
+        bounds["stabiliser_gain"] = Bound(
+            design.gain, "ℓ2 gain of (31) from an input load to the error", assumes, computed=False
+        )
+    if g.L and not problem.box.ranges:
+        bounds |= eso_bounds(g)
+    return bounds
+
+
+def _require_inside(problem: Problem, g: law.Gains) -> None:
+    first = 0
+    for coefficients in coefficient_batches(g.exosystem, g.model.degree, horizon_samples(problem)):
+        _, miss = g.polytope.locate(list(coefficients.T))
+        # Half of the slack is left for the rounding of another platform's sine.
+        for k in np.flatnonzero(~(miss + np.zeros(len(coefficients)) <= g.polytope.slack / 2))[:1]:
+            raise CheckError(
+                f"the coefficients leave the polytope at t = {(first + k) * problem.sample_time:g} s"
+            )
+        first += len(coefficients)
+
+
+def widened(g: law.Gains) -> Affine:
+    """The vertices, as balls that take in the slack."""
+    vertices = np.array(g.polytope.vertices)
+    return Affine(vertices, g.polytope.slack * (1 + 1e-9) + 64 * EPS * abs(vertices))
+
+
+def loop_vertices(problem: Problem, g: law.Gains, cell: str) -> Affine:
+    """The whole loop's state matrix at each vertex, enclosed over one cell of the plant's box."""
+    vertices = widened(g)
+    coefficients = [vertices[:, i, None] for i in range(vertices.shape[1])]
+    K = [Affine.of(column) for column in columns(g.K)]
+    plant, _ = delayed_plant(problem, problem.box.enclose(*problem.box.bounds([cell])))
+    return closed(plant, controller(g.model, K, g.H, g.L, coefficients, exact=True))
+
+
+def _require_decay(problem: Problem, g: law.Gains, proof: LoopProof) -> None:
+    if proof.vertices != g.polytope.vertices:
+        raise CheckError("the certificate's vertices are not those of the controller's polytope")
+    problem.box.require_cover([cell.cell for cell in proof.cells])
+    for cell in proof.cells:
+        A = loop_vertices(problem, g, cell.cell)
+        if not decays(A, *_matrices(cell, *A.shape[:2]), proof.rate):
+            raise CheckError("the Lyapunov inequality does not hold at every pair of vertices")
+
+
+def _matrices(proof: Cell | StabiliserProof, vertices: int, size: int) -> tuple[Array, Array]:
+    if len(proof.P) not in (1, vertices) or {(len(M), len(M[0])) for M in (proof.T, *proof.P)} != {
+        (size, size)
+    }:
+        raise CheckError("the certificate does not have a matrix of the right size for each vertex")
+    return np.array(proof.T), np.array(proof.P)
+
+
+def dissipates(g: law.Gains, proof: StabiliserProof) -> bool:
+    """Whether V(k+1) + (e / gain)² < rate²·V(k) + w² along x⁺ = (F + G K) x + G w, for V = xᵀ P(σ) x."""
+    F, G = error_system(g.model, widened(g))
+    T, P = _matrices(proof, len(g.K), len(G))
+    coordinates, size = Coordinates(T), len(G)
+    step = block([[coordinates.matrix(F + G @ Affine.of(g.K)[:, None]), coordinates.inputs(Affine.of(G))]])[
+        :, None
+    ]
+    error, state = Affine.of(np.append(T[0], 0.0)[None]) / proof.gain, np.eye(size, size + 1)
+
+    def inequalities(P: Affine) -> list[Above]:
+        stored = state.T @ (P[:, None] * proof.rate * proof.rate) @ state + np.diag(np.eye(size + 1)[-1])
+        return [Above(P), Above(stored - error.mT @ error - step.mT @ P[None] @ step)]
+
+    return np.array_equal(P, P.mT) and holds(inequalities, {"P": P})
+
+
+def eso_bounds(g: law.Gains) -> dict[str, Bound]:
+    """The ℓ1 norms of (19). The paper's (22) takes the static gain, which is no bound."""
+    A, C = eso_system(g.model)
+    identity = np.eye(len(A))
+    errors = System(
+        A - Affine.of(np.array(g.L)[:, None]) @ C, identity[:, -1:], identity, np.zeros((len(A), 1)), True
+    )
+    *states, load = peak_gains(errors.batched(1), 0, halvings=5).upper[0, 0, :, 0]
+    if not np.isfinite(load):
+        return {}
+    return {
+        "eso_disturbance_gain": Bound(
+            load, "peak error of the estimate of d, per unit step in d a sample", NOMINAL
+        ),
+        "eso_state_gains": Bound(states, "the same for each state's estimate", NOMINAL),
+    }

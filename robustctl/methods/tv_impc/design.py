@@ -1,0 +1,181 @@
+"""`design` and `analyze` for TV-IMPC."""
+
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, SpecificationError
+from ...files.gain_file import Figure, GainFile, law_inputs
+from ...files.values import sized
+from ...files.writing import plain
+from ...numerics.affine import Array
+from ...numerics.job import Job, out_of_time
+from ...runtime.document import Fields
+from ...runtime.laws import tv_impc as law
+from ...runtime.laws.exosystem import Exosystem
+from ..common import Draft, gain_file, given_gains
+from .certify import add_figures, frozen_loops, loop_proof, require_frozen_stable
+from .check import constants
+from .conditions import require_observable, require_plant
+from .model import coefficient_batches, error_system, horizon_samples, model_constants
+from .polytope import SLACK, enclose
+from .problem import Problem
+from .synthesis import Stabiliser, synthesise
+from .tuning import Tuner, placement_rows
+
+# Ever more careful attempts: the radius within which tuned poles must lie, the polytope's intervals, its slack.
+_ATTEMPTS = (
+    (0.98, 1, SLACK),
+    (0.93, 2, SLACK / 100),
+    (0.85, 2, SLACK / 100),
+    (0.7, 3, SLACK / 100),
+    (0.998, 2, SLACK / 100),
+)
+_NO_CERTIFICATE = (
+    "no certificate found for the time-varying loop; the coefficients or the plant's parameters may vary too "
+    "much for it, so narrow them or sample faster"
+)
+
+
+def _model(problem: Problem, delay: int) -> tuple[law.Model, Exosystem]:
+    fields = Fields(plain(model_constants(problem, delay)))
+    return law.Model.read(fields), Exosystem.read(fields.table("exosystem"), problem.sample_time)
+
+
+def _prepared(problem: Problem, delay: int, *, observing: bool) -> tuple[law.Model, Array, list[str]]:
+    """The model, the coefficients at every sample of the horizon, and warnings."""
+    model, exosystem = _model(problem, delay)
+    warnings = require_plant(problem, model, observing=observing)
+    require_observable(problem, exosystem, model.degree)
+    return (
+        model,
+        np.vstack(list(coefficient_batches(exosystem, model.degree, horizon_samples(problem)))),
+        warnings,
+    )
+
+
+def _file(problem: Problem, gains: dict[str, Any], warnings: list[str]) -> tuple[GainFile, law.Gains]:
+    file = gain_file(problem, gains, constants, warnings=list(warnings))
+    return file, law.Gains.read(*law_inputs(file))
+
+
+def analyze(problem: Problem, job: Job) -> Draft:
+    gains = given_gains(problem)
+    if not problem.design.eso:
+        gains = {name: value for name, value in gains.items() if name not in ("L1", "L2")}
+    K = gains["K"] = (
+        [[row[0] for row in gains["K"]]]
+        if "polytope" not in gains and len(gains["K"][0]) == 1
+        else gains["K"]
+    )
+    # Gains that are too few for the plant's delay were designed for less of it, and are judged as such.
+    fitting = (
+        delay for delay in range(problem.plant.delay, -1, -1) if _model(problem, delay)[0].size == len(K[0])
+    )
+    gains.setdefault("delay", next(fitting, problem.plant.delay))
+    model, cloud, warnings = _prepared(problem, gains["delay"], observing=False)
+    sized(K[0], model.size, "gains.K", "the larger of the exosystem's order and the plant's with its delay")
+    sized(gains["H"], model.size - 1, "gains.H", "one fewer than K")
+    if len(K) > 1 and "polytope" not in gains:
+        raise InputError(
+            "has several rows, which needs gains.polytope; give one row for a constant gain", key="gains.K"
+        )
+
+    shapes = dict.fromkeys(attempt[1:] for attempt in _ATTEMPTS)
+    for polytope in (
+        [gains["polytope"]] if "polytope" in gains else (enclose(cloud, *shape) for shape in shapes)
+    ):
+        rows = K * len(polytope["vertices"]) if len(K) == 1 else K
+        file, g = _file(problem, gains | {"K": rows, "polytope": polytope}, warnings)
+        _require_decay_possible(problem, require_frozen_stable(problem, g, cloud))
+        if proof := loop_proof(problem, g, job):
+            break
+    else:
+        raise SpecificationError(_NO_CERTIFICATE, key="gains")
+    file.certificate["loop"] = proof
+    add_figures(problem, g, cloud, file)
+    if (peak := file.figures["peak_sensitivity"].value) > problem.design.sensitivity_max:
+        file.warnings.append(
+            f"The peak sensitivity is {peak:.3g}; `design` would keep it to {problem.design.sensitivity_max:g}."
+        )
+    return Draft(file, solver=problem.design.solver)
+
+
+def _require_decay_possible(problem: Problem, radius: float) -> None:
+    if radius >= (problem.design.decay_max or 1):
+        raise SpecificationError(
+            f"the loop has a pole of modulus {radius:.5g}, and the plant's own poles and zeros are among the loop's; "
+            "raise the limit",
+            key="design.decay_max",
+        )
+
+
+def design(problem: Problem, job: Job) -> Draft:
+    settings = problem.design
+    model, cloud, warnings = _prepared(problem, problem.plant.delay, observing=settings.eso)
+    _require_decay_possible(
+        problem, max(abs(np.roots(p)).max(initial=0.0) for p in ([1.0, *model.a], model.b))
+    )
+    lowest, limit_met = np.inf, False
+    for radius, *shape in _ATTEMPTS:
+        job.begin("tuning")
+        radius = min(radius, 1 - 1.2 * (1 - (settings.decay_max or 1)))
+        tuner = Tuner(problem, model, cloud.mean(axis=0), max(radius, 0.05), job.share(0.5))
+        peak, result = _within_limit(tuner, cloud, enclose(cloud, *shape), warnings, job)  # type: ignore[arg-type]
+        lowest, limit_met = min(lowest, peak), limit_met or peak <= settings.sensitivity_max
+        if result is None:
+            continue
+        file, g, stabiliser, gain = result
+        if proof := loop_proof(problem, g, job):
+            file.certificate.update(loop=proof, stabiliser=stabiliser.proof)
+            add_figures(problem, g, cloud, file)
+            file.figures["disturbance_gain"] = Figure(
+                gain, "checked", "RMS gain from d to the error, up to disturbance_bandwidth"
+            )
+            return Draft(file, solver=stabiliser.solver)
+    if job.remaining <= 0:
+        raise out_of_time("tuning")
+    if limit_met:
+        raise SpecificationError(_NO_CERTIFICATE, key="design")
+    given = ", or choose slower ESO poles" if settings.eso_poles or settings.eso_bandwidth else ""
+    raise SpecificationError(
+        f"the lowest peak sensitivity reached is {lowest:.3g}, above the limit of {settings.sensitivity_max:g}; "
+        f"raise it, or reduce the delay or the parameter ranges{given}",
+        key="design.sensitivity_max",
+    )
+
+
+def _within_limit(
+    tuner: Tuner, cloud: Array, polytope: dict[str, Any], warnings: list[str], job: Job
+) -> tuple[float, tuple[GainFile, law.Gains, Stabiliser, float] | None]:
+    """Alternate tuning and synthesis until the scheduled loop meets the limit. Also returns the peak reached."""
+    problem, limit = tuner.problem, tuner.problem.design.sensitivity_max
+    F, G = error_system(tuner.model, np.array(polytope["vertices"]))
+    target, x, peak = 1 + 0.99 * (limit - 1), None, np.inf
+    for _ in range(6):
+        optimum = tuner.optimum(target, x)
+        if not optimum.feasible:
+            return min(peak, max(target * np.exp(optimum.violation), np.nextafter(limit, np.inf))), None
+        x, tuned = optimum.x, tuner.gains(optimum.x[None])
+        job.begin("solving the stabiliser's inequalities")
+        K0 = np.array([-tuned.polynomial @ placement_rows(vertex, G) for vertex in F])
+        slowest = abs(np.roots(tuned.polynomial[0])).max()
+        rates = [rate for share in (0.3, 0.9) if (rate := round(slowest + share * (1 - slowest), 5)) < 1]
+        attempts = (synthesise(F, G, K0, rate, job, problem.design.solver) for rate in rates or [0.999])
+        if (stabiliser := next(filter(None, attempts), None)) is None:
+            return target, None
+        eso = {"L1": tuned.L[0, :-1], "L2": tuned.L[0, -1]} if tuned.L.size else {}
+        gains = {"K": stabiliser.K, "H": tuned.H[0], **eso, "delay": tuner.model.delay, "polytope": polytope}
+        file, g = _file(problem, gains, warnings)
+        peak, worst = max(
+            ((loop.peak_sensitivity(), loop) for _, loop in frozen_loops(problem, g, cloud)),
+            key=lambda pair: pair[0],
+        )
+        if peak <= limit:
+            return peak, (file, g, stabiliser, float(np.exp(optimum.cost) / np.sqrt(len(tuner.band))))
+        angles = worst.angles()
+        angle = angles[worst.sensitivity(angles).argmax()]
+        tuner.angles = np.append(tuner.angles, angle)
+        # A peak between the tuner's frequencies needs one more of them; the rest is due to the scheduling.
+        target *= max(0.998 * limit / peak, 0.9)
+    return peak, None

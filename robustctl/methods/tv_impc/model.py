@@ -1,0 +1,126 @@
+"""The plant, the controller and the coefficients of TV-IMPC, as matrices."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...errors import SpecificationError
+from ...files.parameters import names_used
+from ...numerics.affine import Affine, Array, block
+from ...numerics.linear import System, center, evaluated, held, matrices_of
+from ...numerics.structure import transfer_function
+from ...runtime.arithmetic import Vector
+from ...runtime.laws import tv_impc as law
+from ...runtime.laws.exosystem import Exosystem, schedule
+from .problem import Problem
+
+
+def discrete_plant(problem: Problem, values: Mapping[str, Any]) -> tuple[Affine, Affine, Affine]:
+    """(A, [B E], C) without the delay. A transfer function is put in the canonical form (3)."""
+    plant = {name: Affine.of(evaluated(rows, values)) for name, rows in problem.plant.entries().items()}
+    n = problem.plant.order
+    if "den" in plant:
+        lead, last = plant["den"][..., :1], np.eye(n, 1, 1 - n)
+        plant["A"] = np.eye(n, k=1) - last @ (plant["den"][..., :0:-1] / lead)
+        plant["C"] = (plant["num"][..., ::-1] / lead) @ np.eye(plant["num"].shape[-1], n)
+        plant["B"] = Affine.of(last)
+    A, inputs = plant["A"], block([[plant["B"], plant.get("E", plant["B"])]])
+    if problem.plant.time == "continuous":
+        A, inputs = held(A, inputs, problem.sample_time)
+    return A, inputs, plant["C"]
+
+
+def delayed_plant(problem: Problem, values: Mapping[str, Any]) -> tuple[System, Affine]:
+    """The plant from the controller's output to y, and the column through which the disturbance enters."""
+    A, inputs, C = discrete_plant(problem, values)
+    n, delay = A.shape[-1], problem.plant.delay
+    B, pad = inputs[..., :1], np.eye(n + delay, n)
+    if delay:
+        A = block([[A, B @ np.eye(1, delay, delay - 1)], [np.zeros((delay, n)), np.eye(delay, k=-1)]])
+        B = Affine.of(np.eye(n + delay, 1, -n))
+    return System(A, B, C @ pad.T, np.zeros((1, 1)), discrete=True), pad @ inputs[..., 1:]
+
+
+def model_constants(problem: Problem, delay: int) -> dict[str, Any]:
+    """The law's constants, for a controller that allows for `delay` samples."""
+    A, inputs, C = map(center, discrete_plant(problem, problem.box.nominal_values))
+    if not (np.isfinite(A).all() and np.isfinite(inputs).all() and np.isfinite(C).all()):
+        raise SpecificationError(
+            "is not finite once discretised; check its numbers and sample_time", key="plant"
+        )
+    (b, a), (b_load, _) = (transfer_function(A, inputs[:, [i]], C) for i in (0, 1))
+    if abs(b.sum()) <= 1e-12 * abs(b).sum():
+        raise SpecificationError(
+            "has a zero at z = 1, so its input cannot hold the output at a constant", key="plant"
+        )
+    cancel = b_load.sum() / b.sum()
+    b = np.concatenate([np.zeros(delay), np.where(abs(b) > 1e-12 * abs(b).max(), b, 0.0)])
+    result: dict[str, Any] = {}
+    if inner := problem.inner_loop:
+        result["inner"] = [inner.kp + inner.kd / problem.sample_time, -inner.kd / problem.sample_time]
+        a = np.pad(a, (0, delay + 1)) + np.convolve(b, result["inner"])
+    exosystem = problem.exosystem
+    length = max(len(a), len(b), len(exosystem.S))
+    known = sorted(names_used([exosystem.S, exosystem.Q]) & problem.parameters.keys())
+    if problem.runtime.input_limits:
+        result["input_limits"] = problem.runtime.input_limits
+    return result | {
+        "a": np.pad(a, (0, length - len(a))),
+        "b": np.pad(b, (0, length - len(b))),
+        "delay": delay,
+        "plant": {"A": A, "B": inputs[:, 0], "E": inputs[:, 1], "C": C[0], "cancel": cancel},
+        "exosystem": {
+            "S": exosystem.S,
+            "Q": exosystem.Q[0],
+            "constants": {name: problem.parameters[name].nominal for name in known},
+        },
+    }
+
+
+def controller(
+    model: law.Model, K: Vector, H: Vector, L: Vector, coefficients: Vector, *, exact: bool
+) -> System:
+    """The runtime's law at frozen coefficients and without its limits, from y to u.
+
+    Entries of the arguments may be columns [batch, 1], which gives a batch of controllers.
+    """
+    model, size = replace(model, limits=None), sum(model.parts(len(L) > 0))
+    u, state = matrices_of(
+        lambda s, y: law.feedback(model, K, H, L, coefficients, s, 0.0, y[0])[:2], size, 1, exact=exact
+    )
+    return System(state[..., :size], state[..., size:], u[..., :size], u[..., size:], discrete=True)
+
+
+def columns(rows: Any) -> list[Array]:
+    """A batch of vectors, as a vector of columns."""
+    return list(np.asarray(rows, dtype=float).T[..., None])
+
+
+def error_system(model: law.Model, coefficients: Any) -> tuple[Any, Array]:
+    """F of (31) for each row of coefficients, and G, which is the plant's numerator."""
+    size = model.size
+    alpha = np.eye(size, model.order) @ coefficients[..., : model.order, None]
+    return np.eye(size, k=1) - alpha @ np.eye(1, size), np.array(model.b[:size])[:, None]
+
+
+def eso_system(model: law.Model) -> tuple[Array, Array]:
+    """(A, C) of the plant extended by a constant disturbance."""
+    A, _, E, C = map(np.array, model.plant[:4])
+    return np.block([[A, E[:, None]], [np.zeros(len(A)), 1.0]]), np.append(C, 0.0)[None]
+
+
+def horizon_samples(problem: Problem) -> int:
+    return round(problem.exosystem.horizon / problem.sample_time) + 1
+
+
+def coefficient_batches(exosystem: Exosystem, degree: int, count: int) -> Iterator[Array]:
+    """The law's coefficients [sample, coefficient] at samples 0 to count − 1, computed as it does."""
+    look_ahead = max(len(exosystem.Q), degree)
+    for first in range(0, count, 20_000):
+        length = min(20_000, count - first)
+        k = first + np.arange(1.0, length + look_ahead)
+        lambdas = [entry + np.zeros(len(k)) for entry in exosystem.recursion(k)]
+        coming: list[Vector] = [[entry[i : i + length] for entry in lambdas] for i in range(look_ahead)]
+        yield np.column_stack(schedule(coming, degree))

@@ -1,0 +1,59 @@
+"""Wraps a cloud of coefficient vectors in a polytope with few vertices."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ...numerics.affine import Array
+
+SLACK = 1e-6
+_PADDING = 0.01  # lets a quasi-periodic exosystem stay inside after the horizon
+
+
+def principal_axes(cloud: Array) -> tuple[Array, Array]:
+    """The mean, and unit directions [axis, coefficient] from the widest to the thinnest."""
+    mean = cloud[0] + (cloud - cloud[0]).mean(axis=0)
+    return mean, np.linalg.svd(np.linalg.qr(cloud - mean, mode="r"))[2]
+
+
+def extremes(cloud: Array) -> Array:
+    """Indices of the samples at both ends of each principal axis."""
+    mean, axes = principal_axes(cloud)
+    along = (cloud - mean) @ axes.T
+    return np.unique([along.argmin(axis=0), along.argmax(axis=0)])
+
+
+def enclose(cloud: Array, intervals: int, slack: float = SLACK) -> dict[str, Any]:
+    """A `Polytope`: an interval along each of the widest `intervals` axes, times a simplex across the rest.
+
+    With r axes, a box would have 2^r vertices. A simplex has r + 1 but is loose, which does no harm across
+    the thin axes. Axes thinner than the slack are left out.
+    """
+    mean, axes = principal_axes(cloud)
+    widths = abs((cloud - mean) @ axes.T).max(axis=0)
+    kept = widths > slack / (4 * cloud.shape[1] ** 1.5)
+    axes, widths = axes[kept], np.maximum(widths[kept], 2 * slack)
+    groups = [[i] for i in range(min(intervals, len(axes)))]
+    groups += [list(range(intervals, len(axes)))] * (len(axes) > intervals)
+    factors, corners = [], []
+    for group in groups:
+        to_unit = axes[group] / widths[group, None]
+        rows = _simplex((cloud - mean) @ to_unit.T, slack / widths[group].min())
+        factors.append(np.column_stack([rows[:, 0], rows[:, 1:] @ to_unit]))
+        corners.append(np.linalg.inv(rows)[1:].T * widths[group] @ axes[group])
+    vertices = [mean + sum(parts) for parts in product(*corners)]
+    return {"center": mean, "factors": factors, "vertices": vertices, "slack": slack}
+
+
+def _simplex(points: Array, margin: float) -> Array:
+    """The barycentric rows of a regular simplex around the points, in the best of some seeded orientations."""
+    size, rng = points.shape[1], np.random.default_rng(0)
+    normals = np.linalg.svd(np.eye(size + 1) - 1 / (size + 1))[0][:, :size]  # they sum to zero
+    few = points[:: 1 + len(points) // 2000]
+    turned = (
+        normals @ np.linalg.qr(rng.standard_normal((size, size)))[0] for _ in range(200 if size > 1 else 1)
+    )
+    normals = min(turned, key=lambda candidate: (few @ candidate.T).max(axis=0).sum())
+    offsets = (points @ normals.T).max(axis=0) + _PADDING + margin
+    return np.column_stack([offsets, -normals]) / offsets.sum()

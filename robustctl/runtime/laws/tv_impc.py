@@ -1,0 +1,147 @@
+"""TV-IMPC: a time-varying internal model, a scheduled stabiliser and an extended state observer.
+
+After Cao and Zhang. The model is y(k) + Σ aᵢ y(k−i) = Σ bᵢ u(k−i), its first non-zero bᵢ is b_d, and e = y − r.
+The internal model makes the error obey Λ(k) e = Σ bᵢ u_st(k−i), which the stabiliser drives to zero.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..arithmetic import Scalar, Vector, added, dot, product, total
+from ..document import Fields
+from ..law import Law, Port, Status, Step, flag, limited, split
+from .exosystem import Exosystem, Polytope, schedule
+
+MAX_ORDER = 40
+
+
+@dataclass(frozen=True)
+class Model:
+    """All of the law that follows from the problem."""
+
+    a: list[float]
+    b: list[float]
+    order: int  # ρ, of the exosystem
+    delay: int
+    plant: Any  # (A, B, E, C) for the observer, and the input that cancels a unit disturbance
+    inner: Any  # the inner loop's gains on y(k) and y(k−1), or None
+    limits: Any
+
+    @staticmethod
+    def read(constants: Fields) -> "Model":
+        a, plant = constants.array("a", None), constants.table("plant")
+        b, C = constants.array("b", len(a)), plant.array("C", None)
+        order, n = len(constants.table("exosystem").array("Q", None, text=True)), len(C)
+        if not any(b) or not order <= len(a) <= MAX_ORDER or n > MAX_ORDER:
+            raise constants.error("b", f"a model of order {order} to {MAX_ORDER}")
+        matrices = plant.array("A", n, n), plant.array("B", n), plant.array("E", n), C, plant.number("cancel")
+        delay, limits = constants.count("delay", MAX_ORDER), constants.optional("input_limits", 1, 2)
+        return Model(a, b, order, delay, matrices, constants.optional("inner", 2), limits)
+
+    @property
+    def degree(self) -> int:
+        return 1 + next(i for i, b in enumerate(self.b) if b)
+
+    @property
+    def size(self) -> int:
+        """The order of the error system."""
+        return max(self.order, 1 + max(i for i, b in enumerate(self.b) if b))
+
+    @property
+    def scheduled(self) -> int:
+        return self.order + min(self.degree - 1, self.order)
+
+    def parts(self, observing: bool) -> tuple[int, ...]:
+        """Lengths in the state: model copy, internal model, stabiliser, ESO, its past inputs, past y."""
+        eso = (len(self.plant[3]) + 1, self.delay) if observing else (0, 0)
+        return len(self.a), len(self.a) - self.degree, self.size - 1, *eso, int(bool(self.inner))
+
+
+def feedback(
+    model: Model, K: Vector, H: Vector, L: Vector, coefficients: Vector, state: Vector, r: Scalar, y: Scalar
+) -> Step:
+    """The law at frozen coefficients. Without limits it is linear in the state and affine in (K, coefficients).
+
+    L is (L1, L2), or empty to switch the ESO off.
+    """
+    a, b, d = model.a, model.b, model.degree
+    copy, tail, z, eso, past_u, past_y = split(state, *model.parts(len(L) > 0))
+    alpha = [*coefficients[: model.order], *[0.0] * len(a)]
+    ahead = [*[*coefficients[model.order :], *[0.0] * d][: d - 1], alpha[d - 1]]  # λ₁ … λ_d at k + d
+    e = y - r
+
+    coming = [copy[0]]  # the copy's output now and, since no input can change them any more, up to k + d − 1
+    for j in range(1, d):
+        coming.append(copy[j] - dot(a[:j], coming[::-1]))
+    wanted = total((a[i] - ahead[i]) * coming[d - 1 - i] for i in range(d))
+    u_im = (wanted - [*tail, 0.0][0]) / b[d - 1]
+    x = [e, *(z_i + h * e for z_i, h in zip(z, H))]
+    u_st = dot(K, x)
+
+    demand = u_im + u_st
+    if eso:
+        demand = demand - model.plant[4] * eso[-1]
+    if model.inner:
+        demand = demand - dot(model.inner, [y, *past_y])
+    (u,), status = limited([demand], model.limits)
+    if model.limits:  # anti-windup: what the limit took away is charged to the stabiliser
+        u_st = u_st + (u - demand)
+
+    copy = [after - a_i * copy[0] + b_i * (u_im + u_st) for after, a_i, b_i in zip([*copy[1:], 0.0], a, b)]
+    tail = [
+        after + (alpha[i] - a[i]) * coming[0] + b[i] * u_im
+        for i, after in zip(range(d, len(a)), [*tail[1:], 0.0])
+    ]
+    next_x = [after - alpha_i * e + b_i * u_st for after, alpha_i, b_i in zip([*x[1:], 0.0], alpha, b)]
+    z = [x_i - h * next_x[0] for x_i, h in zip(next_x[1:], H)]
+    if eso:
+        A, B, E, C, _ = model.plant
+        *estimate, load = eso
+        *past_u, acting = u, *past_u
+        predicted = added(
+            product(A, estimate), [entry * acting for entry in B], [entry * load for entry in E]
+        )
+        innovation = y - dot(C, estimate)
+        eso = [value + gain * innovation for value, gain in zip([*predicted, load], L)]
+    return Step([u], [*copy, *tail, *z, *eso, *past_u, *[y][: len(past_y)]], status)
+
+
+@dataclass(frozen=True)
+class Gains:
+    model: Model
+    exosystem: Exosystem
+    polytope: Polytope
+    K: list[list[float]]  # one row per vertex
+    H: list[float]
+    L: list[float]
+
+    @staticmethod
+    def read(gains: Fields, constants: Fields, Ts: float) -> "Gains":
+        exosystem, model = Exosystem.read(constants.table("exosystem"), Ts), Model.read(constants)
+        polytope = Polytope.read(gains.table("polytope"), model.scheduled)
+        K, H = gains.array("K", len(polytope.vertices), model.size), gains.array("H", model.size - 1)
+        L = [*gains.array("L1", len(model.plant[3])), gains.number("L2")] if "L1" in gains else []
+        return Gains(model, exosystem, polytope, K, H, L)
+
+    def gain(self, sigma: Vector) -> list[Scalar]:
+        """K(σ). Written about the first vertex, so that a constant K is exact."""
+        return [column[0] + dot(sigma, [k - column[0] for k in column]) for column in zip(*self.K)]
+
+
+def build(gains: Fields, constants: Fields, Ts: float) -> Law:
+    g = Gains.read(gains, constants, Ts)
+    order, look_ahead = g.model.order, max(g.model.order, g.model.degree)
+    known = [x for k in range(1, look_ahead) for x in g.exosystem.recursion(float(k))]
+    inner = sum(g.model.parts(bool(g.L)))
+
+    def step(state: Vector, r: Vector, y: Vector) -> Step:
+        (k, left), *coming, rest = split(state, 2, *[order] * (look_ahead - 1), inner)
+        coming.append(g.exosystem.recursion(k + look_ahead))
+        coefficients = schedule(coming, g.model.degree)  # type: ignore[arg-type]
+        sigma, miss = g.polytope.locate(coefficients)
+        outside = flag(Status.OUTSIDE, (miss > g.polytope.slack) | (left > 0.0))  # stays set until reset
+        u, rest, status, _ = feedback(g.model, g.gain(sigma), g.H, g.L, coefficients, rest, r[0], y[0])  # type: ignore[assignment]
+        return Step(u, [k + 1.0, outside, *(x for row in coming[1:] for x in row), *rest], status + outside)
+
+    ports = Port("r", 1, "the reference"), Port("y", 1, "the measured output")
+    return Law(step, (0.0, 0.0, *known, *[0.0] * inner), ports, 1, clock=2 + len(known))
