@@ -96,9 +96,12 @@ NonNegativeQuantity = Annotated[Quantity, AfterValidator(_non_negative)]
 Parameters = Annotated[dict[str, Quantity], AfterValidator(_named)]
 
 
+def between(low: float, nominal: float, high: float) -> _Quantity:
+    return _Quantity.model_construct(nominal=nominal, range=[low, high])
+
+
 def exactly(value: float) -> _Quantity:
-    """A default for a quantity."""
-    return _Quantity.model_construct(nominal=value, range=[value, value])
+    return between(value, value, value)
 
 
 def box_of(quantities: Mapping[str, _Quantity], used: Collection[str] | None = None) -> Box:

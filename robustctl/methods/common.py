@@ -5,10 +5,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..errors import CheckError, InputError
 from ..files.gain_file import Figure, GainFile
+from ..files.problem_file import validate
 from ..files.values import Number, Section
 from ..files.writing import plain
+from ..numerics.affine import Array
+from ..numerics.box import Box
+from ..numerics.family import Values, within_radius
 from ..runtime.document import Fields
 
 
@@ -74,6 +80,18 @@ class SampledProof(Section):
     cells: list[str]
 
 
+def sampled_radius(box: Box, loop: Callable[[Values], Any], file: GainFile, assumes: str) -> dict[str, Bound]:
+    """Check a gain file's `SampledProof`."""
+    with proving("sampled_radius"):
+        proof = validate(SampledProof, file.certificate.get("sampled"), prefix="certificate.sampled.")
+        within_radius(box, loop, proof.radius).require_stable(proof.cells)
+    return {
+        "sampled_radius": Bound(
+            proof.radius, "largest modulus of the sampled loop's poles", assumes, computed=False
+        )
+    }
+
+
 @dataclass(frozen=True)
 class Options:
     """What the caller of `simulate` chose. None leaves a choice to the problem file."""
@@ -95,3 +113,11 @@ def figure_value(file: GainFile, name: str, *shape: int) -> Any:
     if name not in file.figures:
         raise damaged(name)
     return Fields({name: file.figures[name].value}, "figures.").array(name, *shape)
+
+
+def worst_point(file: GainFile, box: Box, output: int) -> Array:
+    """The plant at which an output's bound is most nearly attained."""
+    try:
+        return np.array([float(file.figures["worst_parameters"].value[output][name]) for name in box.names])
+    except (LookupError, TypeError, ValueError):
+        raise damaged("worst_parameters") from None

@@ -21,7 +21,9 @@ def slowest_sampled(box: Box, loop: Callable[[Values], Any]) -> tuple[Any, float
     return least_stable(Family(box, model))
 
 
-def sampled_proof(box: Box, loop: Callable[[Values], Any], job: Job, advice: str) -> dict[str, Any]:
+def sampled_proof(
+    box: Box, loop: Callable[[Values], Any], job: Job, advice: str, key: str = "sample_time"
+) -> dict[str, Any]:
     """A `SampledProof`. It gives up a part of the decay that was found, which keeps the cells few."""
     point, rate = slowest_sampled(box, loop)
     for kept in (0.5, 0.05, 1e-4):
@@ -37,9 +39,9 @@ def sampled_proof(box: Box, loop: Callable[[Values], Any], job: Job, advice: str
     if rate < 0:
         raise SpecificationError(
             f"no certificate found for the sampled loop near {box.describe(point)}; {advice}",
-            key="sample_time",
+            key=key,
         )
     raise SpecificationError(
         f"the sampled loop is unstable at {box.describe(point)} (spectral radius {math.exp(min(rate, 700)):.6g}); {advice}",
-        key="sample_time",
+        key=key,
     )

@@ -71,6 +71,15 @@ def quantised(x: Scalar, resolution: float) -> Scalar:
     return floor(x / resolution + 0.5) * resolution if resolution else x
 
 
+def substeps(period: float, *rates: float) -> int:
+    """How many Runge–Kutta steps a sample needs, for a plant whose fastest motions have these rates."""
+    if not (steps := period * max(rates) / 0.7) <= 200:
+        raise InputError(
+            f"is too long to simulate a plant as fast as {max(rates):.3g} rad/s", key="sample_time"
+        )
+    return int(steps) + 1
+
+
 def runge_kutta(rate: Callable[[Vector, float], Vector], x: Vector, period: float, steps: int) -> Vector:
     """Classical fourth-order steps over one period. `rate` also gets the fraction of the period gone."""
     h = period / steps

@@ -12,11 +12,11 @@ from ...files.gain_file import GainFile
 from ...files.problem_file import validate
 from ...files.values import Section
 from ...numerics.affine import Affine
-from ...numerics.family import Family, autonomous, within_radius
+from ...numerics.family import Family, autonomous
 from ...numerics.linear import held
 from ...numerics.placement import bessel
 from ...numerics.vertices import TooComplex
-from ..common import Bound, SampledProof, proving
+from ..common import Bound, proving, sampled_radius
 from .majorant import affordable, closed_loop_form, grid_cells, majorant
 from .model import Bounded, Feedback, error_dynamics, observer_of, plant_at, sampled_loop
 from .problem import Gains, Problem
@@ -81,12 +81,7 @@ def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
     K, certificate = Feedback.of(problem, file.gains), file.certificate
     with proving("error_bound"):
         bounds = _peaks(problem, K, validate(PeakProof, certificate.get("peak"), prefix="certificate.peak."))
-    with proving("sampled_radius"):
-        proof = validate(SampledProof, certificate.get("sampled"), prefix="certificate.sampled.")
-        within_radius(problem.box, sampled_loop(problem, file), proof.radius).require_stable(proof.cells)
-        bounds["sampled_radius"] = Bound(
-            proof.radius, "the sampled loop's poles lie within", SAMPLED, computed=False
-        )
+    bounds |= sampled_radius(problem.box, sampled_loop(problem, file), file, SAMPLED)
     if "decay" in certificate:
         with proving("time_constant_bound"):
             decay = validate(DecayProof, certificate["decay"], prefix="certificate.decay.")

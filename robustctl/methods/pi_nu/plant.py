@@ -15,7 +15,7 @@ from ...runtime.expression import parse
 from ...runtime.law import split
 from ...runtime.laws.pi_nu import smoothed
 from ...runtime.trace import trace
-from ..common import Options, damaged, figure_value
+from ..common import Options, figure_value, worst_point
 from ..scenario import Plant, Scenario, sampled, times
 from .model import plant_at, sampled_controller, sampled_plant, signal_bounds
 from .problem import Problem
@@ -115,7 +115,7 @@ def _worst_case(
 ) -> Scenario:
     """Each bounded signal follows the sign of the impulse response, backwards from the end of the run."""
     box, Ts, m = problem.box, problem.sample_time, problem.sizes[2]
-    point = np.array([_worst_parameter(file, output, name) for name in box.names])
+    point = worst_point(file, box, output)
     count = len(times(duration, Ts))
     response = error_responses(problem, file, point, count)[output]
     pushes = np.sign(response[:, ::-1]).T * signal_bounds(problem)[0]
@@ -132,13 +132,6 @@ def _worst_case(
         point=point,
         law=unfiltered,
     )
-
-
-def _worst_parameter(file: GainFile, output: int, name: str) -> float:
-    try:
-        return float(file.figures["worst_parameters"].value[output][name])
-    except (LookupError, TypeError, ValueError):
-        raise damaged("worst_parameters") from None
 
 
 def _plant(

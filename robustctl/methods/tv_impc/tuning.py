@@ -97,7 +97,7 @@ class Tuner:
         system = controller(
             self.model, *map(columns, (gains.K, gains.H, gains.L)), self.coefficients.tolist(), exact=False
         )
-        return system.map(lambda M: M[:, None])
+        return system.map(lambda M: M[..., None, :, :])
 
     def optimum(self, limit: float, start: Array | None = None) -> Optimum:
         """From `start`, or else the best of several seeded starts."""

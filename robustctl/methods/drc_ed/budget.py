@@ -1,0 +1,146 @@
+"""Bounds on everything that disturbs the linear loop, and the peaks that follow from them.
+
+With Kf(x) = K (1 + ripple) and the feedforward r held over each sample, the force that is left over is
+
+    (Kf − K̂) r + Δcogging + Δfriction + Δ(mass·acceleration) + disturbance + K·ripple·x̃3.
+
+It is at most `force + Lc |e| + Lv |ė| + K·ripple·|x̃3|`, which closes a small-gain loop around the linear one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...numerics.affine import Affine, Array
+from ...numerics.enclosures import neumann
+from ...runtime.controller import compile_step
+from ...runtime.law import Law, Port, Step
+from ...runtime.laws import drc_ed as law
+from ...runtime.laws.forces import Cogging, harmonics, polynomial
+from . import model
+from .current_loop import coefficients
+from .motion import Profile, profiles
+from .problem import Problem
+
+_ROUNDING = 1 + 1e-9  # covers the few sums and products of non-negative numbers below
+
+
+def feedforward_samples(constants: law.Model, profile: Profile) -> Array:
+    """The runtime's r at every sample of a motion."""
+    reference = profile.at(np.arange(int(profile.duration / constants.Ts) + 1) * constants.Ts)
+    states = constants.friction.states if constants.friction else 0
+    if not states:
+        return law.feedforward(constants, [], list(reference.T))[0] + np.zeros(len(reference))
+
+    def step(state: list[float], r: list[float]) -> Step:
+        current, after = law.feedforward(constants, state, r)
+        return Step([current], after)
+
+    alone = Law(step, (0.0,) * states, (Port("r", 3, "the reference"),), 1)
+    run = compile_step(alone, alone.memory())
+    return np.array([run(r=row)[0] for row in reference.tolist()])
+
+
+def _cogging_peaks(cogging: Cogging, reach: float) -> tuple[float, float]:
+    """The largest force within `reach` of zero, and the largest slope within one pitch more."""
+
+    def over(low: float, high: float) -> Affine:
+        edges = np.linspace(low, high, 2001)
+        return Affine.between(edges[:-1], edges[1:], 0)
+
+    def peak(values: Affine | float) -> float:
+        return float(Affine.of(values).magnitude.max())
+
+    pitch, period = cogging.pitch, over(0.0, 1.001 * cogging.pitch)
+    waves = [[n, a * n * 2 * np.pi / pitch, phase + np.pi / 2] for n, a, phase in cogging.harmonics]
+    slopes = [i * c for i, c in enumerate(cogging.polynomial)][1:]
+    return (
+        peak(harmonics(cogging.harmonics, pitch, period))
+        + peak(polynomial(cogging.polynomial, over(-reach, reach))),
+        peak(harmonics(waves, pitch, period)) + peak(polynomial(slopes, over(-reach - pitch, reach + pitch))),
+    )
+
+
+@dataclass(frozen=True)
+class Budget:
+    forces: dict[str, float]  # by cause, N
+    signals: Array  # bounds on the other inputs of `error_loop`: r's step, r, and the two sensors' errors
+    coupling: Array  # 7 × 7, and `offset` below: see `peaks`
+    offset: Array
+    reach: float  # the largest error for which Lc holds
+
+    @property
+    def force(self) -> float:
+        return sum(self.forces.values()) * _ROUNDING
+
+    @staticmethod
+    def of(problem: Problem, constants: law.Model) -> "Budget":
+        Ts, motor, friction, drive = problem.sample_time, problem.motor, problem.friction, problem.drive
+        motions = profiles(problem)
+        position, speed, acceleration, jerk = np.max([motion.peaks() for motion in motions], axis=0)
+        currents = [feedforward_samples(constants, motion) for motion in motions]
+        r, r_step = (
+            max(abs(np.diff(series, order)).max() for series in currents) * _ROUNDING for order in (0, 1)
+        )
+
+        (m_low, m_high), (K_low, K_high) = motor.mass.range, motor.force_constant.range
+        ripple = sum(abs(term.amplitude) for term in motor.ripple)
+        cogging, slope = _cogging_peaks(constants.cogging, position)
+        Lc, most = slope * (1 + problem.cogging.percent / 100), 1 + friction.percent / 100
+        # Near a reversal the estimate of dry friction may have the wrong sign, so the two add up.
+        compensated = constants.friction is not None
+        dry = max(friction.coulomb, friction.static or 0.0) * (most + compensated)
+        viscous = friction.viscous * ((most - compensated) * speed + most * acceleration * Ts)
+        K_error = max(
+            K_high * (1 + ripple) - constants.force_constant, constants.force_constant - K_low * (1 - ripple)
+        )
+        forces = {
+            "friction": dry + viscous,
+            "cogging": cogging * problem.cogging.percent / 100 + Lc * speed * Ts,
+            "mass": max(m_high - constants.mass, constants.mass - m_low) * acceleration + m_high * jerk * Ts,
+            "force_constant": K_error * r,
+            "disturbance": motor.disturbance,
+        }
+
+        box = problem.linear_box
+        loop = coefficients(problem, box.enclose(box.low[None], box.high[None]))
+        b, b0, a1, a0, mismatch = (
+            float(Affine.of(x).magnitude.max()) for x in (*loop, Affine.of(loop.b0) - loop.a0)
+        )
+        e, de, x3, q, u, dde, force = range(7)
+        coupling, offset = np.zeros((7, 7)), np.zeros(7)
+        coupling[e, dde], coupling[de, dde] = Ts**2 / 8, Ts / 2
+        coupling[x3, [x3, q, u]] = Ts * a1, Ts, Ts * b
+        coupling[q, [x3, u]], offset[q] = (Ts * a0, Ts * b0), Ts * mismatch
+        coupling[dde, [x3, force]] = K_high / m_low, 1 / m_low
+        coupling[force, [e, de, x3]] = Lc, most * friction.viscous, K_high * ripple
+        signals = np.array([r_step, r, drive.encoder_resolution / 2, drive.current_noise])
+        reach = motor.pitch if len(problem.cogging.polynomial) > 2 else np.inf
+        return Budget(
+            {name: float(value) for name, value in forces.items()},
+            signals,
+            coupling * _ROUNDING,
+            offset * _ROUNDING,
+            reach,
+        )
+
+    def peaks(self, gains: Array, *, together: bool = False) -> Array:
+        """From the gains of `error_loop` [..., output, input] to peaks of (error, command, current).
+
+        The unknowns are the peaks over all time, between samples too, of (e, ė, x̃3, q̃, ũ, ë, force). The first
+        five are their peaks at the samples plus what they can change within one, so Y ≤ known + W Y. If
+        `together`, the axis before the outputs lists the vertices of one cell, which then share one bound.
+        """
+        per_newton = gains[..., model.FORCE_EARLY] + gains[..., model.FORCE_LATE]
+        rest = gains[..., model.R_STEP :] @ self.signals
+        g, h = (part.max(axis=-2, keepdims=True) if together else part for part in (per_newton, rest))
+        W = self.coupling + np.zeros((*g.shape[:-1], 1, 1))
+        W[..., :5, 6] += g[..., :5]
+        known = self.offset * self.signals[1] + np.zeros((*g.shape[:-1], 1))
+        known[..., :5] += h[..., :5]
+        known[..., 6] += self.force
+        Y = np.nan_to_num((neumann(W * _ROUNDING) @ known[..., None])[..., 0], nan=np.inf, posinf=np.inf)
+        at_samples = per_newton * Y[..., 6:] + rest
+        error = at_samples[..., model.ERROR] + self.coupling[0, 5] * Y[..., 5]
+        peaks = np.broadcast_arrays(error, at_samples[..., model.COMMAND], Y[..., 2] + self.signals[1])
+        return np.nan_to_num(np.stack(peaks, axis=-1), nan=np.inf, posinf=np.inf) * _ROUNDING

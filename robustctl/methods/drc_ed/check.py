@@ -1,0 +1,72 @@
+"""Re-derives every proved figure of a DRC+ED gain file."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...errors import CheckError
+from ...files.gain_file import GainFile, law_inputs
+from ...files.problem_file import validate
+from ...files.values import Section
+from ...numerics.family import Family, Values
+from ...numerics.linear import closed
+from ...runtime.laws import drc_ed as law
+from ..common import Bound, proving, sampled_radius
+from .budget import Budget
+from .model import Plant, constants, controller, error_loop, feedback_part
+from .problem import Problem
+
+__all__ = ["check", "constants"]
+
+ASSUMES = (
+    "constant mass, force constant and current loop in the box; any friction, cogging, disturbance and sensor "
+    "errors within their bounds; the stated motion; sampled loop; a rigid stage; once start-up has decayed"
+)
+
+
+class PeakProof(Section):
+    cells: list[str]
+
+
+def read(file: GainFile) -> tuple[law.Model, law.Gains]:
+    gains, fields, Ts = law_inputs(file)
+    return law.Model.read(fields, Ts), law.Gains.read(gains)
+
+
+def family(problem: Problem, model: law.Model, g: law.Gains) -> Family:
+    control = controller(model, g, exact=True)
+    return Family(
+        problem.linear_box, lambda values: error_loop(Plant(problem, values), control, g), halvings=1
+    )
+
+
+def sampled_loop(problem: Problem, model: law.Model, g: law.Gains) -> Callable[[Values], Any]:
+    control = feedback_part(controller(model, g, exact=True))
+    return lambda values: closed(Plant(problem, values).system, control)
+
+
+def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
+    model, g = read(file)
+    if "peak" not in file.certificate:  # the bound was void, and stability alone is claimed
+        assumes = (
+            "constant parameters in the box; the linear sampled loop, without cogging, friction or saturation"
+        )
+        return sampled_radius(problem.linear_box, sampled_loop(problem, model, g), file, assumes)
+    with proving("error_bound"):
+        proof = validate(PeakProof, file.certificate["peak"], prefix="certificate.peak.")
+        budget, batches = Budget.of(problem, model), family(problem, model, g).proved_gains(proof.cells)
+        error, command, current = np.max(
+            [budget.peaks(gains, together=True).max(axis=(0, 1)) for gains in batches], axis=0
+        )
+        if not error < budget.reach:
+            raise CheckError("the small-gain condition on cogging and ripple does not hold")
+        if not command * (1 + 1e-5) <= problem.drive.current_limit:
+            raise CheckError(
+                f"the bound on the command, {command:.5g} A, is above drive.current_limit, so it is void"
+            )
+    return {
+        "error_bound": Bound(error, "peak position error, between samples too", ASSUMES, "m"),
+        "command_bound": Bound(command, "peak commanded current, which is within the limit", ASSUMES, "A"),
+        "current_bound": Bound(current, "peak current in the motor", ASSUMES, "A"),
+    }

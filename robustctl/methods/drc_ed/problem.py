@@ -1,0 +1,271 @@
+"""The problem file of DRC+ED. Units are SI."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from ...errors import InputError, suggestion
+from ...files.parameters import (
+    Parameters,
+    PositiveQuantity,
+    between,
+    box_of,
+    names_used,
+    require_finite,
+    require_names,
+)
+from ...files.problem_file import DesignSection, ProblemBase, amend
+from ...files.values import (
+    AsList,
+    AsWord,
+    Count,
+    Entries,
+    Entry,
+    Matrix,
+    NonNegative,
+    Number,
+    Numbers,
+    Positive,
+    Samples,
+    Section,
+    oriented,
+    sized,
+)
+from ...numerics.box import Box
+
+Percent = Annotated[NonNegative, Field(le=100)]
+Positives = Annotated[list[Positive], AsList, Field(min_length=1, max_length=12)]
+_MOTOR_NAMES = ("mass", "force_constant", "friction", "cogging")
+
+
+class Harmonic(Section):
+    """amplitude·sin(order·2πx/pitch + phase)"""
+
+    order: Annotated[Count, Field(ge=1, le=100)]
+    amplitude: Number
+    phase: Number = 0.0
+
+
+Harmonics = Annotated[list[Harmonic], Field(max_length=24)]
+
+
+class Motor(Section):
+    mass: PositiveQuantity
+    force_constant: PositiveQuantity
+    pitch: Positive
+    ripple: Harmonics = []
+    disturbance: NonNegative = 0.0
+
+
+class Cogging(Section):
+    harmonics: Harmonics = []
+    polynomial: Annotated[Numbers, Field(max_length=8)] = []
+    percent: Percent = 0.0
+
+
+class Maxwell(Section):
+    stiffness: Positives
+    shares: Positives
+    attraction: Positive
+
+
+class Friction(Section):
+    coulomb: NonNegative = 0.0
+    static: NonNegative | None = None
+    stribeck_speed: Positive = 0.002
+    shape: Annotated[Positive, Field(le=4)] = 2.0
+    sharpness: Positive = 2000.0
+    viscous: NonNegative = 0.0
+    percent: Percent = 0.0
+    feedforward: Annotated[Literal["stribeck", "maxwell-slip", "none"], AsWord] = "stribeck"
+    maxwell: Maxwell | None = None
+
+
+class CurrentLoop(Section):
+    """From commanded to actual current: second order, with one zero."""
+
+    num: Entries | None = None
+    den: Entries | None = None
+    A: Matrix | None = None
+    B: Matrix | None = None
+    C: Matrix | None = None
+
+    def entries(self) -> dict[str, Any]:
+        given = self.model_dump(exclude_none=True)
+        return {name: [value] if name in ("num", "den") else value for name, value in given.items()}
+
+
+class Drive(Section):
+    current_limit: Positive
+    current_noise: NonNegative = 0.0
+    encoder_resolution: NonNegative = 0.0
+    delay: Annotated[Count, Field(le=4)] = 1
+
+
+class Move(Section):
+    """There and back, with a dwell at each end."""
+
+    distance: Positive
+    speed: Positive
+    acceleration: Positive
+    jerk: Positive
+    dwell: NonNegative = 0.1
+
+
+class Cam(Section):
+    """A rise and return on every turn. Limits are per radian of cam angle."""
+
+    rise: Positive
+    speed: Positive
+    acceleration: Positive
+    jerk: Positive
+    rpm: Positives
+    start: NonNegative = 0.5
+    dwell: NonNegative = 0.5
+    turns: Annotated[Count, Field(ge=1, le=100)] = 1
+
+
+class Motion(Section):
+    move: Move | None = None
+    cam: Cam | None = None
+    csv: Samples | None = None
+
+
+class Gains(Section):
+    k: Positive | None = None
+    epsilon: Positive | None = None
+    k_s: Positive | None = None
+    psi0: Positive | None = None
+    psi1: Positive | None = None
+    eta: Positive | None = None
+
+    def require_one_rate(self, table: str) -> None:
+        if self.k and self.epsilon:
+            raise InputError("sets k too; give one of epsilon and k", key=f"{table}.epsilon")
+        if self.k_s and not self.epsilon:
+            raise InputError("needs epsilon, with which it sets k", key=f"{table}.k_s")
+
+
+class Design(Gains, DesignSection):
+    ed: bool = True
+    sensitivity_max: Annotated[Positive, Field(gt=1)] = 2.0
+    noise_max: Positive = 0.1
+    error_max: Positive | None = None
+    speed_filter: Positive | None = None
+    demand_filter: Positive | None = None
+    gap: Annotated[Positive, Field(ge=0.005, le=10)] = 0.05
+
+
+class Simulation(Section):
+    plant: dict[str, Number] = {}
+    friction: Annotated[Literal["stribeck", "maxwell-slip"], AsWord] = "stribeck"
+    disturbance: Entry = 0.0
+    settle: NonNegative | None = None
+
+
+class Problem(ProblemBase):
+    parameters: Parameters = {}
+    motor: Motor
+    cogging: Cogging = Field(default_factory=Cogging)
+    friction: Friction = Field(default_factory=Friction)
+    current_loop: CurrentLoop
+    drive: Drive
+    motion: Motion
+    design: Design = Field(default_factory=Design)
+    gains: Gains | None = None
+    simulation: Simulation = Field(default_factory=Simulation)
+
+    @property
+    def linear_box(self) -> Box:
+        """The parameters of the linear loop. Friction and cogging reach it only as a bounded force."""
+        quantities = {**self.parameters, "mass": self.motor.mass, "force_constant": self.motor.force_constant}
+        return box_of(quantities, {*names_used(list(self.current_loop.entries().values())), *_MOTOR_NAMES})
+
+    @property
+    def box(self) -> Box:
+        """With the factors on friction and cogging."""
+        percents = {"friction": self.friction.percent, "cogging": self.cogging.percent}
+        factors = box_of({name: between(1 - p / 100, 1.0, 1 + p / 100) for name, p in percents.items()})
+        linear = self.linear_box
+        return Box({**linear.nominal_values, **factors.nominal_values}, {**linear.ranges, **factors.ranges})
+
+    def settle(self) -> None:
+        for name in sorted(self.parameters.keys() & {*_MOTOR_NAMES, "x", "v"}):
+            raise InputError("is a name that this method uses itself; rename it", key=f"parameters.{name}")
+        if len(self.linear_box.ranges) > 8:
+            raise InputError(
+                "has too many uncertain entries; the limit is 8, with mass and force constant",
+                key="parameters",
+            )
+        self._settle_current_loop()
+        self._settle_friction()
+        if sum(abs(term.amplitude) for term in self.motor.ripple) >= 1:
+            raise InputError(
+                "is a fraction of the force constant, and should add up to less than 1", key="motor.ripple"
+            )
+        if sum(kind is not None for kind in vars(self.motion).values()) != 1:
+            raise InputError("needs exactly one of move, cam and csv", key="motion")
+        if self.motion.csv and len(self.motion.csv.rows[0]) != 2:
+            raise InputError("needs two columns: time and position", key="motion.csv")
+        self.design.require_one_rate("design")
+        if self.design.eta and not self.design.ed:
+            raise InputError("has no effect with ed = false; remove one of them", key="design.eta")
+        if self.gains:
+            self.gains.require_one_rate("gains")
+            given = {
+                "k": self.gains.k or self.gains.epsilon,
+                "psi0": self.gains.psi0,
+                "psi1": self.gains.psi1,
+            }
+            for name in (name for name, value in given.items() if not value):
+                raise InputError(
+                    "is missing; give k (or epsilon), psi0 and psi1, and eta for ED", key=f"gains.{name}"
+                )
+        names = self.box.nominal_values
+        for name in sorted(self.simulation.plant.keys() - names.keys()):
+            raise InputError(f"is not a parameter; {suggestion(name, names)}", key=f"simulation.plant.{name}")
+        require_names(
+            self.simulation.disturbance, [*self.parameters, "t", "x", "v"], "simulation.disturbance"
+        )
+
+    def _settle_current_loop(self) -> None:
+        loop = self.current_loop
+        if loop.entries().keys() == {"num", "den"}:
+            why = "the method needs a second-order loop with one zero"
+            sized(loop.den, 3, "current_loop.den", why)
+            if loop.num and len(loop.num) == 3 and loop.num[0] == 0:
+                amend(loop, num=loop.num[1:])
+            sized(loop.num, 2, "current_loop.num", why)
+        elif loop.entries().keys() == {"A", "B", "C"}:
+            for name, shape in {"A": (2, 2), "B": (2, 1), "C": (1, 2)}.items():
+                amend(
+                    loop,
+                    **{
+                        name: oriented(
+                            getattr(loop, name), *shape, f"current_loop.{name}", "the loop has two states"
+                        )
+                    },
+                )
+        else:
+            raise InputError("needs num and den, or A, B and C", key="current_loop")
+        for name, entries in loop.entries().items():
+            require_names(entries, self.parameters, f"current_loop.{name}")
+            require_finite(entries, self.linear_box, f"current_loop.{name}")
+
+    def _settle_friction(self) -> None:
+        friction = self.friction
+        if friction.static is None:
+            amend(friction, static=friction.coulomb)
+        if maxwell := friction.maxwell:
+            sized(maxwell.shares, len(maxwell.stiffness), "friction.maxwell.shares", "one per stiffness")
+            if abs(sum(maxwell.shares) - 1) > 1e-6:
+                raise InputError("should add up to 1", key="friction.maxwell.shares")
+            if not (friction.coulomb and friction.static):
+                raise InputError(
+                    "needs friction.coulomb and friction.static above zero", key="friction.maxwell"
+                )
+        elif "maxwell-slip" in (friction.feedforward, self.simulation.friction):
+            raise InputError(
+                "is missing; Maxwell-slip friction needs stiffness, shares and attraction",
+                key="friction.maxwell",
+            )

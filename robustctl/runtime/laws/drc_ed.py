@@ -1,0 +1,125 @@
+"""DRC+ED: a PID with feedforward that demands a current α, and a second stage that makes the amplifier follow it.
+
+After Villegas, Hecker and Peña. The PID's ideal poles are (s + k)(s² + ψ1 s + ψ0). The second stage inverts the
+nominal current loop and feeds back its two states through K_e = (η/2) BᵀP. Plain DRC has only the first stage.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from ..arithmetic import Scalar, Vector, where
+from ..document import Fields
+from ..law import Law, Port, Step, limited, split
+from .forces import Cogging, Friction
+
+
+@dataclass(frozen=True)
+class Model:
+    """All of the law that follows from the problem. The current loop is b (s + z0)/(s² + a1 s + a0)."""
+
+    Ts: float
+    mass: float
+    force_constant: float
+    b: float
+    z0: float
+    a34: float
+    inverse_gain: float  # the command per ampere at rest
+    BP: Any  # BᵀP
+    filters: Any  # time constants of the differentiators of the error and of α
+    limit: float | None
+    cogging: Cogging
+    friction: Friction | None
+
+    @staticmethod
+    def read(constants: Fields, Ts: float) -> "Model":
+        mass, force_constant, b, z0 = (
+            constants.positive(key) for key in ("mass", "force_constant", "b", "z0")
+        )
+        return Model(
+            Ts, mass, force_constant, b, z0, constants.number("a34"), constants.positive("inverse_gain"),
+            constants.array("BP", 2), constants.array("filters", 2), constants.positive("current_limit"),
+            Cogging.read(constants.table("cogging")),
+            Friction.read(constants.table("friction")) if "friction" in constants else None,
+        )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Gains:
+    k: Scalar
+    psi1: Scalar
+    psi0: Scalar
+    eta: Scalar = None  # None for plain DRC
+
+    @staticmethod
+    def read(gains: Fields) -> "Gains":
+        return Gains(*(gains.positive(key) for key in ("k", "psi1", "psi0")), gains.optional("eta"))  # type: ignore[call-arg]
+
+    @property
+    def states(self) -> int:
+        return 3 if self.eta is None else 8
+
+    def pid(self, model: Model) -> tuple[Scalar, Scalar, Scalar]:
+        """Kp, Ki and Kd, in amperes."""
+        scale = model.mass / model.force_constant
+        return (
+            scale * (self.psi0 + self.k * self.psi1),
+            scale * self.k * self.psi0,
+            scale * (self.k + self.psi1),
+        )
+
+
+def feedforward(model: Model, state: Vector, reference: Vector) -> tuple[Scalar, Vector]:
+    """The current that the nominal motor needs. It uses the reference only, which keeps the feedback linear."""
+    x, v, a = reference
+    friction, state = (
+        model.friction.force(state, v, v * model.Ts, model.Ts) if model.friction else (0.0, state)
+    )
+    return (model.cogging.force(x) + friction + model.mass * a) / model.force_constant, state
+
+
+def at_rest(g: Gains, error: Scalar, demand: Scalar, current: Scalar) -> list[Scalar]:
+    """The state of `feedback` in which its differentiators see no change in these signals."""
+    return [0.0, error, 0.0, demand, 0.0, 0.0, current, 0.0][: g.states]
+
+
+def feedback(model: Model, g: Gains, state: Vector, r: Scalar, error: Scalar, current: Scalar) -> Step:
+    """From the feedforward r, the error y − x_d and the measured current. Linear without the limit."""
+    Ts, (Kp, Ki, Kd) = model.Ts, g.pid(model)
+    pv, pa = (math.exp(-Ts / tau) for tau in model.filters)
+    old_integral, old_error, speed, *electrical = state
+    integral = old_integral + Ts * error
+    speed = pv * speed + (1 - pv) / Ts * (error - old_error)
+    alpha = r - Ki * integral - Kp * error - Kd * speed
+    demand = model.inverse_gain * alpha
+    if g.eta is not None:
+        old_alpha, slope, beta, old_current, x4 = electrical
+        # x4 cannot be measured. It is the current through s/(s + z0), and β is α through the same filter.
+        c1, c2 = (2 - model.z0 * Ts) / (2 + model.z0 * Ts), 2 / (2 + model.z0 * Ts)
+        slope = pa * slope + (1 - pa) / Ts * (alpha - old_alpha)
+        beta = c1 * beta + c2 * (alpha - old_alpha)
+        x4 = c1 * x4 + c2 * (current - old_current)
+        k3, k4 = (g.eta / 2 * entry for entry in model.BP)
+        demand = demand + (slope - model.a34 * beta) / model.b - k3 * (current - alpha) - k4 * (x4 - beta)
+        electrical = [alpha, slope, beta, current, x4]
+    u, status = limited([demand], [(-model.limit, model.limit)] if model.limit else None)
+    return Step(u, [where(status > 0.0, old_integral, integral), error, speed, *electrical], status)
+
+
+def build(gains: Fields, constants: Fields, Ts: float) -> Law:
+    model, g = Model.read(constants, Ts), Gains.read(gains)
+    elements = model.friction.states if model.friction else 0
+
+    def step(state: Vector, r: Vector, y: Vector, i: Vector) -> Step:
+        (starting,), friction, inner = split(state, 1, elements, g.states)
+        (demand, friction), error = feedforward(model, friction, r), y[0] - r[0]  # type: ignore[assignment]
+        inner = [where(starting > 0.0, a, b) for a, b in zip(at_rest(g, error, demand, i[0]), inner)]
+        result = feedback(model, g, inner, demand, error, i[0])
+        return result._replace(state=[0.0, *friction, *result.state])
+
+    ports = (
+        Port("r", 3, "the reference position, speed and acceleration", derivatives=True),
+        Port("y", 1, "the measured position"),
+        Port("i", 1, "the measured current"),
+    )
+    return Law(step, (1.0, *[0.0] * (elements + g.states)), ports, 1)
