@@ -39,9 +39,7 @@ def _output(meaning: str) -> Any:
 
 
 @contextmanager
-def _reporting(
-    as_json: bool = False, quiet: bool = False
-) -> Iterator[Callable[[str, float | None], None] | None]:
+def _reporting(as_json: bool = False, quiet: bool = False) -> Iterator[Callable[[str, float | None], None] | None]:
     """Show progress, and turn a failure into its message and exit status."""
     try:
         with terminal.progress(enabled=not quiet) as progress:
@@ -66,9 +64,7 @@ def _overrides(
     from ..files.problem_file import parse_value
 
     given = {"design.solver": solver, "design.time_limit": time_limit}
-    overrides = {
-        key: parse_value(value) if value.strip() else None for key, value in _pairs(settings, "--set").items()
-    }
+    overrides = {key: parse_value(value) if value.strip() else None for key, value in _pairs(settings, "--set").items()}
     return overrides | {key: value for key, value in given.items() if value is not None}
 
 
@@ -80,9 +76,7 @@ def _version(asked: bool) -> None:
 
 @app.callback()
 def _top(
-    version: Annotated[
-        bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")
-    ] = False,
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False,
 ) -> None:
     pass
 
@@ -106,23 +100,17 @@ def _synthesis(name: str, summary: str) -> None:
     @app.command(name, help=summary)
     def command(
         problem: Problem,
-        output: Annotated[
-            Path | None, _output("The gain file to write; without it, nothing is written.")
-        ] = None,
+        output: Annotated[Path | None, _output("The gain file to write; without it, nothing is written.")] = None,
         settings: Set = None,
         solver: Solver = None,
         time_limit: TimeLimit = None,
-        depfile: Annotated[
-            Path | None, Option(metavar="PATH", help="Write a Make rule naming the files read.")
-        ] = None,
+        depfile: Annotated[Path | None, Option(metavar="PATH", help="Write a Make rule naming the files read.")] = None,
         as_json: Json = False,
         quiet: Quiet = False,
     ) -> None:
         with _reporting(as_json, quiet) as progress:
             overrides = _overrides(settings, solver, time_limit)
-            file = getattr(robustctl, name)(
-                problem, output, overrides=overrides, depfile=depfile, progress=progress
-            )
+            file = getattr(robustctl, name)(problem, output, overrides=overrides, depfile=depfile, progress=progress)
         if as_json:
             sys.stdout.buffer.write(file.to_json().encode())
         elif not quiet:
@@ -150,9 +138,7 @@ def verify(
                 print(f"{path}: verified {', '.join(results[-1]['figures'])}")
         except RobustctlError as error:
             terminal.failure(error)
-            results.append(
-                {"file": str(path), "exit_status": error.exit_status, "error": str(error), "key": error.key}
-            )
+            results.append({"file": str(path), "exit_status": error.exit_status, "error": str(error), "key": error.key})
     if as_json:
         terminal.as_json({"files": results})
     raise typer.Exit(max(result["exit_status"] for result in results))
@@ -164,12 +150,8 @@ def simulate(
     corners: Annotated[bool, Option("--corners", help="Also run every corner of the parameter box.")] = False,
     samples: Annotated[int, Option(metavar="N", help="Also run N random plants from the box.")] = 0,
     seed: Annotated[int, Option(metavar="N", help="For the random plants and the noise.")] = 0,
-    worst_case: Annotated[
-        bool, Option("--worst-case", help="Play the plant and input nearest the bound.")
-    ] = False,
-    compare: Annotated[
-        bool, Option("--compare", help="Also run without ED (drc-ed) or the ESO (tv-impc).")
-    ] = False,
+    worst_case: Annotated[bool, Option("--worst-case", help="Play the plant and input nearest the bound.")] = False,
+    compare: Annotated[bool, Option("--compare", help="Also run without ED (drc-ed) or the ESO (tv-impc).")] = False,
     duration: Annotated[float | None, Option(metavar="SECONDS", help="The length of each run.")] = None,
     settings: Set = None,
     csv: Annotated[Path | None, Option(metavar="PATH", help="Write every sample.")] = None,
@@ -190,9 +172,7 @@ def simulate(
     if not quiet:
         terminal.warn(result.warnings)
     if failed := [run.label for run in result.runs if run.failed and not run.comparison]:
-        terminal.failure(
-            RobustctlError(f"the loop faulted or diverged in: {'; '.join(failed[:5])}", file=str(gains))
-        )
+        terminal.failure(RobustctlError(f"the loop faulted or diverged in: {'; '.join(failed[:5])}", file=str(gains)))
         raise typer.Exit(1)
 
 
@@ -202,21 +182,13 @@ def sweep(
     vary: Annotated[list[str], Option(metavar="KEY=VALUES", help="1,2,5 or LO:HI:COUNT or LO:HI:COUNT:log.")],
     output: Annotated[Path, _output("The folder for the gain files and results.csv.")],
     jobs: Annotated[int, Option("--jobs", "-j", metavar="N", help="Worker processes.")] = 1,
-    analyze: Annotated[
-        bool, Option("--analyze", help="Analyze the given gains instead of designing.")
-    ] = False,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on this dask.distributed cluster.")
-    ] = None,
-    trade_off: Annotated[
-        str | None, Option(metavar="X,Y", help="The two columns to plot; both are minimised.")
-    ] = None,
+    analyze: Annotated[bool, Option("--analyze", help="Analyze the given gains instead of designing.")] = False,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this dask.distributed cluster.")] = None,
+    trade_off: Annotated[str | None, Option(metavar="X,Y", help="The two columns to plot; both are minimised.")] = None,
     settings: Set = None,
     solver: Solver = None,
     time_limit: TimeLimit = None,
-    depfile: Annotated[
-        Path | None, Option(metavar="PATH", help="Write a Make rule naming the files read.")
-    ] = None,
+    depfile: Annotated[Path | None, Option(metavar="PATH", help="Write a Make rule naming the files read.")] = None,
     as_json: Json = False,
     quiet: Quiet = False,
 ) -> None:

@@ -31,9 +31,7 @@ def progress(*, enabled: bool) -> Iterator[Callable[[str, float | None], None] |
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("starting", total=None)
         # The bar never quite fills, since a finished task would stop its clock.
-        yield lambda activity, done: bar.update(
-            task, description=activity, total=1.001, completed=done or 0.0
-        )
+        yield lambda activity, done: bar.update(task, description=activity, total=1.001, completed=done or 0.0)
 
 
 def _harmless(text: str) -> str:
@@ -63,17 +61,15 @@ def _table(rows: Sequence[Sequence[str]], widest: int = 30) -> None:
 
 
 def gain_file(file: "GainFile", output: Path | None) -> None:
-    from ..methods.wording import figure_text, numbers, shown_gains
+    from ..methods.wording import BASES, figure_text, numbers, shown_gains
 
     print(f"{file.method}, sampled every {file.sample_time:g} s\n\nGains")
     _table([(name, numbers(value)) for name, value in shown_gains(file).items()])
-    for basis in ("proved", "checked", "simulated", "informative"):
+    for basis, heading in BASES.items():
         figures = {name: figure for name, figure in file.figures.items() if figure.basis == basis}
         if figures:
-            print(f"\n{_HEADINGS[basis]}")
-            _table(
-                [(name, figure_text(figure), figure.meaning) for name, figure in figures.items()], widest=26
-            )
+            print(f"\n{basis.capitalize()} {heading}")
+            _table([(name, figure_text(figure), figure.meaning) for name, figure in figures.items()], widest=26)
         if assumes := next((figure.assumes for figure in figures.values() if figure.assumes), ""):
             width = min(shutil.get_terminal_size((100, 24)).columns, 100)
             print(
@@ -87,38 +83,22 @@ def gain_file(file: "GainFile", output: Path | None) -> None:
     print(f"\nWrote {output}." if output else "\nNothing was written; pass -o FILE to keep the gains.")
 
 
-_HEADINGS = {
-    "proved": "Proved for every plant in the box",
-    "checked": "Checked at finitely many points",
-    "simulated": "Simulated",
-    "informative": "Informative (no guarantee)",
-}
-
-
 def simulation(result: "Simulation", written: list[Path]) -> None:
     from ..methods.wording import run_table
 
     header, *rows = run_table(result, _MAX_ROWS)
     _table([header, *rows], widest=44)
     if len(rows) < len(result.runs):
-        print(
-            f"  These are the first run and the worst {len(rows) - 1} of {len(result.runs)}; --json lists all."
-        )
+        print(f"  These are the first run and the worst {len(rows) - 1} of {len(result.runs)}; --json lists all.")
     if written:
         print(f"\nWrote {' and '.join(map(str, written))}.")
 
 
 def sweep(points: "list[SweepPoint]", folder: Path) -> None:
-    counts = ", ".join(
-        f"{count} {status}" for status, count in Counter(point.status for point in points).items()
-    )
+    counts = ", ".join(f"{count} {status}" for status, count in Counter(point.status for point in points).items())
     print(f"{len(points)} points: {counts} ({sum(point.reused for point in points)} from an earlier run).")
     for point in [point for point in points if point.status != "ok"][:3]:
-        print(
-            _harmless(
-                f"  {', '.join(f'{key}={value}' for key, value in point.values.items())}: {point.reason}"
-            )
-        )
+        print(_harmless(f"  {', '.join(f'{key}={value}' for key, value in point.values.items())}: {point.reason}"))
     print(f"Wrote {folder / 'results.csv'}.")
 
 

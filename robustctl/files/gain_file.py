@@ -89,8 +89,6 @@ def law_inputs(file: GainFile) -> tuple[Fields, Fields, float]:
 
 def _figure(table: Fields) -> Figure:
     if "value" not in table or table.data.get("basis") not in get_args(Basis):
-        raise InputError(
-            f"needs a value and a basis, one of {', '.join(get_args(Basis))}", key=table.prefix[:-1]
-        )
+        raise InputError(f"needs a value and a basis, one of {', '.join(get_args(Basis))}", key=table.prefix[:-1])
     texts = {key: str(table.data.get(key, "")) for key in ("meaning", "unit", "assumes")}
     return Figure(table.data["value"], table.data["basis"], **texts)

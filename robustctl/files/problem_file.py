@@ -82,11 +82,7 @@ def overridden(raw: Mapping[str, Any], overrides: Mapping[str, Any] | None) -> d
         place: Any = result
         try:
             for part in parents:
-                if (
-                    isinstance(place, dict)
-                    and last in ("nominal", "range", "percent")
-                    and part == parents[-1]
-                ):
+                if isinstance(place, dict) and last in ("nominal", "range", "percent") and part == parents[-1]:
                     place[part] = _as_table(place.get(part, {}), last)
                 place = place[int(part)] if isinstance(place, list) else place.setdefault(part, {})
             if isinstance(place, list):

@@ -54,9 +54,7 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _split(text: str) -> tuple[str, list[Row]]:
-    lines = [
-        "" if re.match(r'\s*("?#(?!n/a|\S*[!?])|%|"?sep=)', line, re.I) else line for line in text.split("\n")
-    ]
+    lines = ["" if re.match(r'\s*("?#(?!n/a|\S*[!?])|%|"?sep=)', line, re.I) else line for line in text.split("\n")]
     data = [line for line in lines if re.match(r"\s*\"?\s*[-+−]?[.,]?\d", line)][-50:]
     marks = (mark for mark in ";\t|," if 2 * sum(mark in line for line in data) > len(data))
     delimiter = next(marks, " ")
@@ -83,7 +81,8 @@ def _has_decimal_commas(body: list[Row], delimiter: str) -> bool:
     line, cell = with_comma[0]
     if any("." in cell for _, cells in body for cell in cells):
         raise InputError(
-            f"line {line}: '{cell}' has a comma, but the file also has points; use one decimal mark and no thousands separators"
+            f"line {line}: '{cell}' has a comma, but the file also has points; use one decimal mark and no "
+            "thousands separators"
         )
     if delimiter != ";" and all(_GROUPED.fullmatch(cell) for _, cell in with_comma):
         raise InputError(
@@ -94,9 +93,7 @@ def _has_decimal_commas(body: list[Row], delimiter: str) -> bool:
 
 def _number(cell: str, line: int, comma: bool) -> float:
     try:
-        if _NUMBER.fullmatch(cell) and math.isfinite(
-            value := float(cell.replace(",", ".") if comma else cell)
-        ):
+        if _NUMBER.fullmatch(cell) and math.isfinite(value := float(cell.replace(",", ".") if comma else cell)):
             return value
     except ValueError:
         pass

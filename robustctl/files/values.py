@@ -65,7 +65,7 @@ def _whole(value: Any) -> int:
 
 
 def _described(value: Any) -> str:
-    return {list: "a list", dict: "a table"}.get(type(value)) or repr(value)[:40].lower()
+    return "a list" if isinstance(value, list) else "a table" if isinstance(value, dict) else str(value)[:40].lower()
 
 
 def nested(value: Any, info: ValidationInfo) -> Any:
@@ -114,9 +114,7 @@ def oriented(matrix: Any, height: int | None, width: int | None, key: str, why: 
     if len(matrix) == 1 and height in (None, len(matrix[0])) and width in (None, 1):
         return [[x] for x in matrix[0]]
     wanted = " and ".join(
-        f"{size} {noun}{'s' * (size != 1)}"
-        for size, noun in ((height, "row"), (width, "column"))
-        if size is not None
+        f"{size} {noun}{'s' * (size != 1)}" for size, noun in ((height, "row"), (width, "column")) if size is not None
     )
     raise InputError(f"is {len(matrix)} × {len(matrix[0])}, but needs {wanted} ({why})", key=key)
 
@@ -137,9 +135,7 @@ def _complex(value: Any) -> list[complex]:
     try:
         return [complex(text.replace("±", mark)) for mark in ("+-" if "±" in text else "+")]
     except ValueError:
-        raise InputError(
-            f'cannot read "{value[:40]}" as a pole; write it like "-1+2j" or "-1 ± 2j"'
-        ) from None
+        raise InputError(f'cannot read "{value[:40]}" as a pole; write it like "-1+2j" or "-1 ± 2j"') from None
 
 
 def _poles(value: Any, info: ValidationInfo) -> list[str]:
@@ -155,9 +151,7 @@ def _poles(value: Any, info: ValidationInfo) -> list[str]:
             continue
         partner = min(waiting, key=lambda other: abs(other - pole.conjugate()), default=0j)
         if abs(partner - pole.conjugate()) > 1e-3 * abs(pole) or partner.imag * pole.imag >= 0:
-            raise InputError(
-                f'{pole:g} has no conjugate; add it, or write "{pole.real:g} ± {abs(pole.imag):g}j"'
-            )
+            raise InputError(f'{pole:g} has no conjugate; add it, or write "{pole.real:g} ± {abs(pole.imag):g}j"')
         waiting.remove(partner)
         mean = (pole + partner.conjugate()) / 2
         result += [f"{mean.real!r}{mark}{abs(mean.imag)!r}j" for mark in "+-"]
@@ -174,14 +168,9 @@ def _limits(value: Any, info: ValidationInfo) -> list[list[float]]:
     """[low, high] for each input. A plain number means ± that number."""
     value = nested(value, info)
     items = value if isinstance(value, list) else [value]
-    pairs = [
-        [number(x) for x in item] if isinstance(item, list) else [-number(item), number(item)]
-        for item in items
-    ]
+    pairs = [[number(x) for x in item] if isinstance(item, list) else [-number(item), number(item)] for item in items]
     if not all(len(pair) == 2 and pair[0] <= 0 <= pair[1] and pair[0] < pair[1] for pair in pairs):
-        raise InputError(
-            "should hold, for each input, a positive limit or a [low, high] around zero, like [[-5, 10]]"
-        )
+        raise InputError("should hold, for each input, a positive limit or a [low, high] around zero, like [[-5, 10]]")
     return pairs
 
 
@@ -208,9 +197,7 @@ def _in_time_order(table: _Samples) -> _Samples:
         raise InputError("needs at least two rows, each with a time and one or more values")
     for before, after in zip(table.rows, table.rows[1:]):
         if after[0] <= before[0]:
-            raise InputError(
-                f"the first column is time and must increase, but {after[0]:g} follows {before[0]:g}"
-            )
+            raise InputError(f"the first column is time and must increase, but {after[0]:g} follows {before[0]:g}")
     return table
 
 

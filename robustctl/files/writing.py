@@ -30,9 +30,7 @@ def write(path: PathLike, content: str | bytes) -> None:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(
-            f"cannot be written ({error.strerror}); choose another path", file=str(path)
-        ) from None
+        raise InputError(f"cannot be written ({error.strerror}); choose another path", file=str(path)) from None
 
 
 def protect(output: PathLike | None, *inputs: object) -> None:
@@ -42,14 +40,8 @@ def protect(output: PathLike | None, *inputs: object) -> None:
     if os.path.isdir(output):
         raise InputError("is a folder; give a file name", file=str(output))
     for source in inputs:
-        if (
-            isinstance(source, str | os.PathLike)
-            and os.path.exists(source)
-            and os.path.samefile(source, output)
-        ):
-            raise InputError(
-                "is also an input and would be overwritten; choose another path", file=str(output)
-            )
+        if isinstance(source, str | os.PathLike) and os.path.exists(source) and os.path.samefile(source, output):
+            raise InputError("is also an input and would be overwritten; choose another path", file=str(output))
 
 
 def json_text(value: Any, indent: str = "") -> str:

@@ -2,10 +2,10 @@
 
 A method is a folder with these modules, each imported only when it is needed:
 
-    problem.py   `Problem`, its schema, with a `box` of parameters
+    problem.py   `Problem`, its schema, with a `box` of parameters; `TRADE_OFF`, the figures that a sweep plots
     design.py    `design(problem, job)` and `analyze(problem, job)`, which return a `Draft`
     check.py     `constants(problem, gains)` and `check(problem, file)`; imports no solver or optimiser
-    plant.py     `scenarios(problem, file, options)` for simulation and `loop(problem, file, point)` for plots
+    plant.py     `scenarios(problem, file, options)`, the `OPTIONS` it knows, and `loop(problem, file, point)`
     example.toml what `robustctl init` writes
 """
 

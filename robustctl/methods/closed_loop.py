@@ -20,8 +20,13 @@ class Record(NamedTuple):
     status: Array
 
 
-def run(law: Law, plant: Plant, guarded: Guarded | None = None) -> Record:
-    """Simulate the runtime's own step, or a stand-in for it with the same signature."""
+def run(
+    law: Law, plant: Plant, *, guarded: Guarded | None = None, stop: Callable[[Record], bool] = lambda _: False
+) -> Record:
+    """Simulate the runtime's own step, or a stand-in with the same signature.
+
+    `stop` sees each new stretch of the record, and may end the run.
+    """
     memory = law.memory()
 
     def step(state: Vector, w: Vector) -> list[Vector]:
@@ -30,7 +35,9 @@ def run(law: Law, plant: Plant, guarded: Guarded | None = None) -> Record:
         r, y = plant.observe(x, w)
         return [[*plant.advance(x, w, u), *after], [*r, *y, *u, after[-1]]]
 
-    program = trace(step, len(plant.initial) + len(memory), plant.signals.shape[1])
-    records = Stepper(program).run([*plant.initial, *memory], plant.signals)
-    m = (records.shape[1] - law.outputs - 1) // 2
-    return Record(records[:, :m], records[:, m : 2 * m], records[:, 2 * m : -1], records[:, -1].astype(int))
+    def unpacked(rows: Array) -> Record:
+        m = (rows.shape[1] - law.outputs - 1) // 2
+        return Record(rows[:, :m], rows[:, m : 2 * m], rows[:, 2 * m : -1], rows[:, -1].astype(int))
+
+    stepper = Stepper(trace(step, len(plant.initial) + len(memory), plant.signals.shape[1]))
+    return unpacked(stepper.run([*plant.initial, *memory], plant.signals, lambda rows: stop(unpacked(rows))))

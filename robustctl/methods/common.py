@@ -45,15 +45,11 @@ class Draft:
     solver: str | None = None
 
 
-def gain_file(
-    problem: Any, gains: dict[str, Any], constants: Callable[[Any, Any], Any], **rest: Any
-) -> GainFile:
+def gain_file(problem: Any, gains: dict[str, Any], constants: Callable[[Any, Any], Any], **rest: Any) -> GainFile:
     """A gain file for `gains`, with no proved figures yet."""
     gains = plain(gains)
     resolved = problem.model_dump(mode="json", exclude_none=True)
-    return GainFile(
-        problem.method, problem.sample_time, resolved, gains, plain(constants(problem, gains)), **rest
-    )
+    return GainFile(problem.method, problem.sample_time, resolved, gains, plain(constants(problem, gains)), **rest)
 
 
 def given_gains(problem: Any) -> dict[str, Any]:
@@ -86,9 +82,7 @@ def sampled_radius(box: Box, loop: Callable[[Values], Any], file: GainFile, assu
         proof = validate(SampledProof, file.certificate.get("sampled"), prefix="certificate.sampled.")
         within_radius(box, loop, proof.radius).require_stable(proof.cells)
     return {
-        "sampled_radius": Bound(
-            proof.radius, "largest modulus of the sampled loop's poles", assumes, computed=False
-        )
+        "sampled_radius": Bound(proof.radius, "largest modulus of the sampled loop's poles", assumes, computed=False)
     }
 
 
@@ -103,9 +97,7 @@ class Options:
 
 
 def damaged(figure: str) -> InputError:
-    return InputError(
-        "is missing or damaged; write the file again with `robustctl design`", key=f"figures.{figure}"
-    )
+    return InputError("is missing or damaged; write the file again with `robustctl design`", key=f"figures.{figure}")
 
 
 def figure_value(file: GainFile, name: str, *shape: int) -> Any:

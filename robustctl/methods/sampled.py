@@ -42,6 +42,7 @@ def sampled_proof(
             key=key,
         )
     raise SpecificationError(
-        f"the sampled loop is unstable at {box.describe(point)} (spectral radius {math.exp(min(rate, 700)):.6g}); {advice}",
+        f"the sampled loop is unstable at {box.describe(point)} (spectral radius "
+        f"{math.exp(min(rate, 700)):.6g}); {advice}",
         key=key,
     )

@@ -45,11 +45,11 @@ class Scenario:
     input_unit: str = ""
 
 
-def times(duration: float, period: float) -> Array:
+def times(duration: float, period: float, key: str = "simulation.duration") -> Array:
     if not 2 <= duration / period <= MAX_STEPS:
         raise InputError(
             f"{duration:g} s is {duration / period:.3g} samples; a run takes from 2 to {MAX_STEPS:,}",
-            key="simulation.duration",
+            key=key,
         )
     return np.arange(round(duration / period)) * period
 
@@ -74,9 +74,7 @@ def quantised(x: Scalar, resolution: float) -> Scalar:
 def substeps(period: float, *rates: float) -> int:
     """How many Runge–Kutta steps a sample needs, for a plant whose fastest motions have these rates."""
     if not (steps := period * max(rates) / 0.7) <= 200:
-        raise InputError(
-            f"is too long to simulate a plant as fast as {max(rates):.3g} rad/s", key="sample_time"
-        )
+        raise InputError(f"is too long to simulate a plant as fast as {max(rates):.3g} rad/s", key="sample_time")
     return int(steps) + 1
 
 

@@ -1,10 +1,18 @@
 """Numbers, figures and runs as text, for messages, the terminal and the report."""
 
+import math
 from decimal import ROUND_CEILING, Context, Decimal
 from typing import Any
 
 from ..files.gain_file import Figure, GainFile
 from ..files.writing import plain
+
+BASES = {
+    "proved": "for every plant in the box",
+    "checked": "at finitely many points",
+    "simulated": "on the stated signals",
+    "informative": "only, with no guarantee",
+}
 
 
 def numbers(value: Any, digits: int = 5) -> str:
@@ -34,6 +42,8 @@ def figure_text(figure: Figure) -> str:
         value = rounded_up(value, digits)
     if figure.unit == "m" and isinstance(value, float) and abs(value) < 0.01:
         return f"{value * 1e6:.{digits}g} µm"
+    if figure.unit == "rad" and isinstance(value, float) and value < 7:
+        return f"{value:.4g} rad ({math.degrees(value):.3g}°)"
     return f"{numbers(value, digits)} {figure.unit}".strip()
 
 

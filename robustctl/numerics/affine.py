@@ -81,9 +81,7 @@ class Affine:
     def corners(self) -> "Affine":
         """Balls at the vertices of θ, along a new first axis. Their convex hull contains this enclosure."""
         signs = product((-1.0, 1.0), repeat=len(self.slopes))
-        centers = [
-            sum((s * slope for s, slope in zip(row, self.slopes.values())), self.center) for row in signs
-        ]
+        centers = [sum((s * slope for s, slope in zip(row, self.slopes.values())), self.center) for row in signs]
         radius = self.radius + (len(self.slopes) + 1) * EPS * self.magnitude
         return Affine(np.stack(centers), np.stack([radius] * len(centers)))
 
@@ -132,21 +130,23 @@ class Affine:
     @staticmethod
     def apply(name: str, *operands: Any) -> "Affine":
         """The functions of `runtime.arithmetic`."""
-        from .enclosures import function
+        from .enclosures import elementary
 
-        return function(name, *map(Affine.of, operands))
+        with np.errstate(all="ignore"):
+            return elementary(name, *map(Affine.of, operands))
 
 
 def _product(a: Affine, b: Affine, times: Callable[[Array, Array], Array], terms: int) -> Affine:
     center = times(a.center, b.center)
     zero = np.zeros(center.shape)
     keys = sorted(a.slopes.keys() | b.slopes.keys())
-    left, right = {None: a.center, **a.slopes}, {None: b.center, **b.slopes}
+    middle = -1
+    left, right = {middle: a.center, **a.slopes}, {middle: b.center, **b.slopes}
 
-    def part(i: int | None, j: int | None) -> Array:
+    def part(i: int, j: int) -> Array:
         return times(left[i], right[j]) if i in left and j in right else zero
 
-    slopes = {k: part(None, k) + part(k, None) for k in keys}
+    slopes = {k: part(middle, k) + part(k, middle) for k in keys}
     size_a, size_b = a.magnitude, b.magnitude
     radius = times(a.radius + (terms + len(keys) + 4) * EPS * size_a, size_b) + times(size_a, b.radius)
     for k in keys:

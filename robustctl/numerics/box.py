@@ -94,10 +94,7 @@ class Box:
     def require_cover(self, cells: Sequence[str]) -> None:
         """Refuse cells that leave any part of the box out."""
         letters = set(ascii_lowercase[: len(self.ranges)])
-        if any(
-            len(cell) > MAX_DEPTH or not letters.issuperset(cell.lower()) or not cell.isascii()
-            for cell in cells
-        ):
+        if any(len(cell) > MAX_DEPTH or not letters.issuperset(cell.lower()) or not cell.isascii() for cell in cells):
             raise CheckError("a cell of the certificate is not in the parameter box")
         covered = set(cells)
         for depth in range(max(map(len, cells), default=0), 0, -1):

@@ -8,10 +8,10 @@ import numpy as np
 from ..errors import SpecificationError
 from .affine import Array, block
 from .box import MAX_DEPTH, Box, halves
+from .family import Family
 from .job import Job, out_of_time
 from .linear import growth
 from .peak_gain import Gains
-from .family import Family
 
 MAX_CELLS = 200_000
 _BATCH = 256
@@ -47,9 +47,7 @@ def least_stable(family: Family) -> tuple[Array, float]:
     points = box.survey()
     values = rates(points)
     best, value = points[values.argmax()], values.max()
-    offsets = np.concatenate(
-        [np.linspace(-1, 1, 9)[:, None] * row for row in np.diag(box.high - box.low)] or [points]
-    )
+    offsets = np.concatenate([np.linspace(-1, 1, 9)[:, None] * row for row in np.diag(box.high - box.low)] or [points])
     for shrink in range(1, 7 if box.ranges else 0):
         points = np.clip(best + offsets / 4**shrink, box.low, box.high)
         values = rates(points)
@@ -93,9 +91,7 @@ def partition(
         cells, table = list(bounds), np.array(list(bounds.values()))
         excess = np.divide(table, goal, out=np.where(table > 0, np.inf, 0.0), where=goal > 0).max(axis=1)
         order = [i for i in np.argsort(-excess, kind="stable") if excess[i] > 1]
-        job.show(
-            f"{activity} ({len(cells)} cells)", sum(0.5 ** len(c) for c, e in zip(cells, excess) if e <= 1)
-        )
+        job.show(f"{activity} ({len(cells)} cells)", sum(0.5 ** len(c) for c, e in zip(cells, excess) if e <= 1))
         stuck = [cells[i] for i in order if len(cells[i]) >= deepest]
         stop = job.remaining <= 0 or len(cells) > MAX_CELLS
         if unproved := [cell for cell in (cells if stop else stuck) if np.isinf(bounds[cell]).any()]:
@@ -126,9 +122,7 @@ class _Attained:
         rates = growth(system.A, system.discrete)
         if np.isinf(rates.max()):
             where = self.family.box.describe(points[rates.argmax()])
-            raise SpecificationError(
-                f"the plant is undefined at {where}; narrow the ranges", key="parameters"
-            )
+            raise SpecificationError(f"the plant is undefined at {where}; narrow the ranges", key="parameters")
         if rates.max() >= 0:
             raise Unstable(self.family.box, points[rates.argmax()], float(rates.max()))
 

@@ -43,12 +43,12 @@ _SMOOTH: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array], Cur
 }
 
 _COMPOSED: dict[str, Callable[..., Affine]] = {
-    "divide": lambda a, b: a * function("reciprocal", b),
-    "pow": lambda a, b: function("exp", b * function("log", a)),
-    "tan": lambda x: function("sin", x) / function("cos", x),
-    "acos": lambda x: Affine(np.array(math.pi / 2), np.array(EPS)) - function("asin", x),
-    "sinh": lambda x: (function("exp", x) - function("exp", -x)) * 0.5,
-    "cosh": lambda x: (function("exp", x) + function("exp", -x)) * 0.5,
+    "divide": lambda a, b: a * elementary("reciprocal", b),
+    "pow": lambda a, b: elementary("exp", b * elementary("log", a)),
+    "tan": lambda x: elementary("sin", x) / elementary("cos", x),
+    "acos": lambda x: Affine(np.array(math.pi / 2), np.array(EPS)) - elementary("asin", x),
+    "sinh": lambda x: (elementary("exp", x) - elementary("exp", -x)) * 0.5,
+    "cosh": lambda x: (elementary("exp", x) + elementary("exp", -x)) * 0.5,
     "minimum": lambda a, b: (a + b - abs(a - b)) * 0.5,
     "maximum": lambda a, b: (a + b + abs(a - b)) * 0.5,
     "sign": lambda x: Affine.between(np.sign(x.low), np.sign(x.high)),
@@ -56,8 +56,7 @@ _COMPOSED: dict[str, Callable[..., Affine]] = {
 }
 
 
-@np.errstate(all="ignore")
-def function(name: str, *operands: Affine) -> Affine:
+def elementary(name: str, *operands: Affine) -> Affine:
     """An elementary function, by its tangent at the center and Lagrange's remainder."""
     if name in _COMPOSED:
         return _COMPOSED[name](*operands)
@@ -81,9 +80,7 @@ def _rescued_root(x: Affine, root: Affine) -> Affine:
     coarse = Affine.between(0.0, np.sqrt(x.high) * GROW)
     keep = (root.radius <= coarse.radius) | (x.low < -1e-12 * x.magnitude)
     slopes = {k: np.where(keep, slope, 0.0) for k, slope in root.slopes.items()}
-    return Affine(
-        np.where(keep, root.center, coarse.center), np.where(keep, root.radius, coarse.radius), slopes
-    )
+    return Affine(np.where(keep, root.center, coarse.center), np.where(keep, root.radius, coarse.radius), slopes)
 
 
 @np.errstate(all="ignore")
@@ -149,7 +146,7 @@ def positive_definite(M: Affine) -> Array:
     comes from that product in ball arithmetic being diagonally dominant, which no singular W allows.
     """
     if M.slopes:
-        return positive_definite(M.corners()).all(axis=0)
+        return np.all(positive_definite(M.corners()), axis=0)
     _, center = usable((M.center + M.center.mT) / 2)
     diagonal = np.diagonal(center, axis1=-2, axis2=-1)
     scale = np.where(diagonal > 1e-290, diagonal, 1.0) ** -0.5
@@ -165,8 +162,6 @@ def largest_eigenvalue(S: Affine) -> Array:
     """An upper bound on xᵀ S x / xᵀx over a ball of matrices."""
     identity = np.eye(S.shape[-1])
     values = np.linalg.eigvalsh(usable((S.center + S.center.mT) / 2)[1])
-    margin = (
-        8 * S.shape[-1] * (S.spread.sum(axis=(-2, -1)) + 16 * S.shape[-1] * EPS * abs(values).max(axis=-1))
-    )
+    margin = 8 * S.shape[-1] * (S.spread.sum(axis=(-2, -1)) + 16 * S.shape[-1] * EPS * abs(values).max(axis=-1))
     bound = values[..., -1] + margin + 1e-200
     return np.where(positive_definite(bound[..., None, None] * identity - S), bound, np.inf)

@@ -59,9 +59,7 @@ def held(A: Any, B: Any, period: float) -> tuple[Affine, Affine]:
     return both[..., :n, :n], both[..., :n, n:]
 
 
-def matrices_of(
-    function: Callable[..., Sequence[Sequence[Any]]], *sizes: int, exact: bool = True
-) -> list[Any]:
+def matrices_of(function: Callable[..., Sequence[Sequence[Any]]], *sizes: int, exact: bool = True) -> list[Any]:
     """The matrices of a linear function from vectors of `sizes` to vectors, one per result.
 
     The function is run on the rows of the identity, so the matrices are those of the code itself. If

@@ -53,14 +53,14 @@ def symmetric(lower: Sequence[Sequence[Any]]) -> Any:
     sizes: dict[int, int] = {}
     for i, row in enumerate(lower):
         for j, entry in enumerate(row):
-            if not np.isscalar(entry):
+            if not isinstance(entry, int | float):
                 sizes[i], sizes[j] = entry.shape[-2:]
             elif i != j and entry != 0:
                 raise ValueError(f"block ({i}, {j}) is a number other than 0; write the matrix that is meant")
 
     def part(i: int, j: int) -> Any:
         entry = lower[max(i, j)][min(i, j)]
-        if np.isscalar(entry):
+        if isinstance(entry, int | float):
             return entry * np.eye(sizes[i], sizes[j])
         return entry.mT if j > i else entry
 
@@ -133,9 +133,7 @@ def solve(
             continue
         if x.value is not None and holds(inequalities, values := unpacked(x.value)):
             return Solution(values, name)
-        if problem.status == "infeasible" or (
-            cost is None and problem.status == "optimal" and problem.value < -1e-4
-        ):
+        if problem.status == "infeasible" or (cost is None and problem.status == "optimal" and problem.value < -1e-4):
             return None  # clearly infeasible: a second opinion would only take time
     if job.remaining <= 0:
         raise out_of_time("solving matrix inequalities")
@@ -183,14 +181,10 @@ def _conic(maps: list[tuple[Any, Array]], cost: Array | None, margin: float) -> 
     for A, b in maps:
         size = b.shape[-1]
         identity = np.broadcast_to(np.eye(size), b.shape).ravel()
-        stack = cvxpy.reshape(
-            A @ x + b.ravel() - least * identity, (b.size // size**2, size, size), order="C"
-        )
+        stack = cvxpy.reshape(A @ x + b.ravel() - least * identity, (b.size // size**2, size, size), order="C")
         constraints.append(cvxpy.PSD(stack))
         trace, count = trace + (identity @ A) @ x, count + identity.sum()
     if cost is not None:
         return cvxpy.Problem(cvxpy.Minimize(cost @ x), constraints), x
     homogeneous = not any(b.any() for _, b in maps)
-    return cvxpy.Problem(
-        cvxpy.Maximize(least), [*constraints, trace / count == 1 if homogeneous else least <= 1]
-    ), x
+    return cvxpy.Problem(cvxpy.Maximize(least), [*constraints, trace / count == 1 if homogeneous else least <= 1]), x

@@ -78,9 +78,7 @@ def decays(A: Affine, T: Array, P: Array, rate: float) -> bool:
     return holds(lambda P: decrease(vertices, P, rate), {"P": P})
 
 
-def find_certificate(
-    A: Affine, rate: float, job: Job, solver: str, *, thorough: bool
-) -> tuple[Array, Array] | None:
+def find_certificate(A: Affine, rate: float, job: Job, solver: str, *, thorough: bool) -> tuple[Array, Array] | None:
     """(T, P) for `decays`: the cheapest of the identity, a common P and, if `thorough`, one P per vertex."""
     coordinates = Coordinates.fitting(A.corners().center, rate)
     if coordinates is None:

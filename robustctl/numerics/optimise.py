@@ -48,7 +48,8 @@ def minimax(
 ) -> Optimum:
     """Minimise the largest cost by SLSQP on its epigraph, and return the best point that was evaluated.
 
-    Constraints count as met to within `slack`. Stops early when the job's time is up, or at a feasible point whose cost is `enough`.
+    Constraints count as met to within `slack`. Stops early when the job's time is up, or at a feasible
+    point whose cost is `enough`.
     """
     best = Optimum(start, np.inf, np.inf)
 

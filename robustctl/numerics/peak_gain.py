@@ -17,6 +17,7 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import combinations_with_replacement, product
 from math import ceil, comb
+from operator import itemgetter
 
 import numpy as np
 
@@ -92,7 +93,7 @@ def peak_gains(system: System, parameters: int, *, halvings: int = 3) -> Gains:
         if pieces > 1:
             waiting += np.array_split(chosen, min(pieces, 16))
         elif grid is not None and length * (1 + parameters) * n * (n + inputs) < 100 * _CHUNK:
-            part = _bound(system.map(lambda M, chosen=chosen: M[chosen]), parameters, grid, halvings)  # type: ignore[misc]
+            part = _bound(system.map(itemgetter(chosen)), parameters, grid, halvings)
             for name, values in vars(part).items():
                 getattr(result, name)[chosen] = values
     return result
@@ -100,9 +101,7 @@ def peak_gains(system: System, parameters: int, *, halvings: int = 3) -> Gains:
 
 def _grid(A: Array, discrete: bool, halvings: int) -> responses.Grid | None:
     if not discrete:
-        return responses.time_grid(
-            np.linalg.eigvals(A), decay=11.0 + 3 * halvings, fineness=0.6 * 0.7**halvings
-        )
+        return responses.time_grid(np.linalg.eigvals(A), decay=11.0 + 3 * halvings, fineness=0.6 * 0.7**halvings)
     length = (11 + 3 * halvings) / -growth(A, True).max() + 2 * A.shape[-1]
     return [(0, ceil(length / DEGREE))] if length < responses.MAX_SAMPLES else None
 
@@ -154,20 +153,13 @@ def _bound(system: System, parameters: int, grid: responses.Grid, halvings: int)
     left_out = abs(C[:, 1:]).sum(axis=1) @ varying + (system.C.radius + rounding * system.C.magnitude) @ sizes
     leverage = (trial.norm(Y[:, :, :, :n]).sum(axis=1) + left_out[..., :n]) * _SUMS
     series = neumann(defect[..., :n])
-    slack = (
-        leverage @ series @ defect[..., n:]
-        + left_out[..., n:]
-        + system.D.radius
-        + rounding * system.D.magnitude
-    )
+    slack = leverage @ series @ defect[..., n:] + left_out[..., n:] + system.D.radius + rounding * system.D.magnitude
     stable = np.isfinite(series).all(axis=(1, 2)) & np.isfinite(slack).all(axis=(1, 2))
     slack = np.where(stable[:, None, None], slack * _SUMS if slack.size else 0.0, np.inf)
 
     Y, weights = Y[:, :, :, n:], trial.weights
     if not system.discrete:
-        Y = (Y.reshape(-1, DEGREE + 1) @ _subdivision(halvings)).reshape(
-            *Y.shape[:-1], len(weights) << halvings
-        )
+        Y = (Y.reshape(-1, DEGREE + 1) @ _subdivision(halvings)).reshape(*Y.shape[:-1], len(weights) << halvings)
         weights = np.repeat(weights, 2**halvings) / 2**halvings
     signs = np.array([(1.0, *vertex) for vertex in product((-1.0, 1.0), repeat=parameters)])
     vertices = abs(np.einsum("vj,cjoi->cvoi", signs, D))
@@ -195,9 +187,7 @@ def _piecewise(A: Array, first: Array, grid: responses.Grid) -> _Trial:
     # The lengths are powers of two, so only the product with the integer matrix rounds.
     rate = (points.reshape(-1, DEGREE + 1) @ _derivative()).reshape(X.shape) / np.repeat(lengths, DEGREE + 1)
     starts, ends = points[..., 0], points[..., -1]
-    jumps = (
-        abs(starts[..., 0] - first) + abs(starts[..., 1:] - ends[..., :-1]).sum(axis=-1) + abs(ends[..., -1])
-    )
+    jumps = abs(starts[..., 0] - first) + abs(starts[..., 1:] - ends[..., :-1]).sum(axis=-1) + abs(ends[..., -1])
     jumps += 16 * EPS * (abs(X) @ np.ones(X.shape[-1]))
     return _Trial(X, rate, np.repeat(lengths / (DEGREE + 1), DEGREE + 1), jumps.sum(axis=1))
 

@@ -23,8 +23,7 @@ def bessel(order: int) -> Array:
     """The poles of the Bessel filter whose high-frequency asymptote is that of `butterworth`."""
     factorial = math.factorial
     terms = [
-        factorial(2 * order - k) // (2 ** (order - k) * factorial(k) * factorial(order - k))
-        for k in range(order + 1)
+        factorial(2 * order - k) // (2 ** (order - k) * factorial(k) * factorial(order - k)) for k in range(order + 1)
     ]
     roots = np.array([complex(root) for root, _ in fmpq_poly(terms).complex_roots()])
     return roots / math.exp(math.log(terms[0]) / order)
@@ -53,9 +52,7 @@ class Assignment:
 
     @staticmethod
     def of(A: Array, B: Array, poles: Sequence[complex] | Array) -> "Assignment":
-        wanted = np.array(
-            sorted((p for p in poles if p.imag >= 0), key=lambda p: (p.imag > 0, p.real, p.imag))
-        )
+        wanted = np.array(sorted((p for p in poles if p.imag >= 0), key=lambda p: (p.imag > 0, p.real, p.imag)))
         speed = float(np.exp(np.log(np.maximum(abs(wanted), 1e-3 * abs(wanted).max() + 1e-12)).mean()))
         scales = state_scales(A, B, speed)
         A, B = A * scales / scales[:, None], B / scales[:, None]
@@ -85,9 +82,7 @@ class Assignment:
 def place(A: Array, B: Array, poles: Sequence[complex] | Array) -> Array:
     """A gain K with the given eigenvalues of A − B K. With several inputs, the smallest of a seeded few."""
     if lost := uncontrollable_modes(A, B):
-        raise SpecificationError(
-            f"the mode at {pole_text(lost[0])} cannot be moved, so the poles cannot be placed"
-        )
+        raise SpecificationError(f"the mode at {pole_text(lost[0])} cannot be moved, so the poles cannot be placed")
     if B.shape[1] == 1:
         return ackermann(A, B, poles)
     assignment = Assignment.of(A, B, poles)

@@ -69,9 +69,7 @@ def powers(step: list[Array], start: Array, count: int) -> Array:
             step.append(_flushed(jet_product(step[-1], step[-1])))
         more = min(done, count - done)
         known = samples[..., :more, :].reshape(cells, jets, n, -1)
-        samples[..., done : done + more, :] = jet_product(step[level], known).reshape(
-            cells, jets, n, more, columns
-        )
+        samples[..., done : done + more, :] = jet_product(step[level], known).reshape(cells, jets, n, more, columns)
         done, level = done + more, level + 1
     return samples.swapaxes(-1, -2)
 
@@ -98,9 +96,7 @@ def panel_samples(A: Array, start: Array, grid: Grid) -> tuple[Array, Array]:
 
 def bernstein_basis(points: Array) -> Array:
     """The Bernstein polynomials of DEGREE at points of [0, 1], one row a polynomial."""
-    return np.array(
-        [math.comb(DEGREE, i) * points**i * (1 - points) ** (DEGREE - i) for i in range(DEGREE + 1)]
-    )
+    return np.array([math.comb(DEGREE, i) * points**i * (1 - points) ** (DEGREE - i) for i in range(DEGREE + 1)])
 
 
 @cache

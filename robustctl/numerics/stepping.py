@@ -40,23 +40,25 @@ class Stepper:
 
     def __init__(self, program: Program) -> None:
         self._sizes = len(program.inputs[0]), len(program.outputs[1])
-        self._block = casadi.Function("step", *_symbolic(program)).mapaccum("block", _BLOCK, {"base": -1})
+        self._block = casadi.Function("step", *_symbolic(program)).mapaccum("block", _BLOCK)
 
-    def run(self, initial: Sequence[float], signals: Array) -> Array:
-        """The records [sample, entry], one for each row of `signals`."""
+    def run(self, initial: Sequence[float], signals: Array, stop: Callable[[Array], bool] | None = None) -> Array:
+        """The records [sample, entry], one for each row of `signals`, or until `stop` says so of a block."""
         count = len(signals)
         states, records = np.empty((_BLOCK, self._sizes[0])), np.empty((count + _BLOCK, self._sizes[1]))
         state, rows = np.array(initial, dtype=float), np.zeros((_BLOCK, signals.shape[1]))
         buffer, evaluate = self._block.buffer()
         for index, argument in enumerate((state, rows)):
             if argument.size:
-                buffer.set_arg(index, memoryview(argument))
-        buffer.set_res(0, memoryview(states))
+                buffer.set_arg(index, argument.data)
+        buffer.set_res(0, states.data)
         for first in range(0, count, _BLOCK):
             rows[: count - first] = signals[first : first + _BLOCK]
-            buffer.set_res(1, memoryview(records[first : first + _BLOCK]))
+            buffer.set_res(1, records[first : first + _BLOCK].data)
             evaluate()
             state[:] = states[-1]
+            if stop and stop(records[first : min(first + _BLOCK, count)]):
+                return records[: min(first + _BLOCK, count)]
         return records[:count]
 
 
@@ -69,7 +71,7 @@ def derivatives(function: Callable[[Scalar], Scalar], t: Array, order: int) -> A
     mapped = casadi.Function("signal", [time], [casadi.densify(casadi.vertcat(*columns))]).map(len(t))
     buffer, evaluate = mapped.buffer()
     instants = np.ascontiguousarray(t, dtype=float)
-    buffer.set_arg(0, memoryview(instants))
-    buffer.set_res(0, memoryview(result))
+    buffer.set_arg(0, instants.data)
+    buffer.set_res(0, result.data)
     evaluate()
     return result

@@ -113,9 +113,7 @@ class RationalMatrix:
         for variable, powers, degree in zip(self.variables, self.exponents.T, self.degrees):
             interval = Affine.of(evaluate(variable, values, Affine.of)) + np.zeros(len(low))
             along = _blossoms(Affine.of(interval.low), Affine.of(interval.high), degree)[..., powers]
-            weights = (weights[:, :, None] * along[:, None]).rearranged(
-                lambda w: w.reshape(len(w), -1, w.shape[-1])
-            )
+            weights = (weights[:, :, None] * along[:, None]).rearranged(lambda w: w.reshape(len(w), -1, w.shape[-1]))
         points = weights @ self.coefficients
         bottom = points[..., -1:]
         definite = (bottom.low > 0).all(axis=1, keepdims=True) | (bottom.high < 0).all(axis=1, keepdims=True)
@@ -168,9 +166,7 @@ def rational_matrix(
     monomials = sorted({monomial for polynomial in polynomials for monomial in polynomial})
     exact = [[polynomial.get(monomial, fmpq(0)) for polynomial in polynomials] for monomial in monomials]
     rounded = np.array([[int(x.p) / int(x.q) for x in row] for row in exact])
-    exponents = np.array(
-        [[int(power) for power in monomial[: len(atoms)]] for monomial in monomials], dtype=int
-    )
+    exponents = np.array([[int(power) for power in monomial[: len(atoms)]] for monomial in monomials], dtype=int)
     form = RationalMatrix(box, list(atoms), exponents, Affine(rounded, EPS * abs(rounded)), result.shape)
     if form.count > MAX_VERTICES:
         raise TooComplex

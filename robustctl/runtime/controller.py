@@ -68,7 +68,7 @@ def load(path: PathLike) -> Controller:
         return Controller(read_document(path))
 
 
-def compile_step(law: Law, memory: list[float]) -> Callable[..., tuple[float, ...]]:
+def compile_step(law: Law, memory: list[float], *, announce: bool = True) -> Callable[..., tuple[float, ...]]:
     """A function that does `law.guarded` on `memory` in place, at the speed of hand-written code.
 
     The source is made of this module's templates and of floats; no text from a file is in it.
@@ -89,23 +89,21 @@ def compile_step(law: Law, memory: list[float]) -> Callable[..., tuple[float, ..
             ]
     lines.append(f"{', '.join(state)} = memory")
     lines.append("try:")
-    lines += [f"    {name} = {value}" for name, value in assignments]
+    lines += [f"    {name} = {value}" for name, value, _ in assignments]
     lines.append(f"    u = ({', '.join(u)},); memory[:] = {', '.join(updated)}")
-    lines.append(
-        f"except ZeroDivisionError: u = careful({', '.join(f'({chr(44).join(n)},)' for n in names)})"
-    )
-    lines += [f"if memory[-1] != {state[-1]}: announce({state[-1]}, memory[-1])", "return u"]
+    lines.append(f"except ZeroDivisionError: u = careful({', '.join(f'({chr(44).join(n)},)' for n in names)})")
+    lines += [f"if memory[-1] != {state[-1]}: announce({state[-1]}, memory[-1])"] * announce + ["return u"]
 
     def careful(*inputs: Any) -> tuple[float, ...]:
         # Python raises where C gives a non-finite value. On floats, the law's `divide` does as C does.
         u, memory[:] = law.guarded(memory, *inputs)
         return tuple(u)
 
-    scope = {**ON_FLOATS, "inf": math.inf, "nan": math.nan, "ports": law.ports, "memory": memory}
+    scope: dict[str, Any] = {**ON_FLOATS, "inf": math.inf, "nan": math.nan, "ports": law.ports, "memory": memory}
     scope |= {"floats": _floats, "announce": _announce, "careful": careful}
     header = f"def step(*, {', '.join(port.name for port in law.ports)}):"
     exec("\n    ".join([header, *lines]), scope)
-    return scope["step"]  # type: ignore[return-value]
+    return scope["step"]
 
 
 def _floats(value: Any, port: Port) -> list[float]:
@@ -116,14 +114,8 @@ def _floats(value: Any, port: Port) -> list[float]:
         entries = [float(x) for x in value] if hasattr(value, "__iter__") else [float(value)]
     except (TypeError, ValueError):
         entries = []
-    if (
-        isinstance(value, str)
-        or len(entries) < port.size
-        or (len(entries) > port.size and not port.derivatives)
-    ):
-        raise InputError(
-            f"should be {port.size} number{'s' * (port.size > 1)}: {port.meaning}", key=port.name
-        )
+    if isinstance(value, str) or len(entries) < port.size or (len(entries) > port.size and not port.derivatives):
+        raise InputError(f"should be {port.size} number{'s' * (port.size > 1)}: {port.meaning}", key=port.name)
     return entries[: port.size]
 
 

@@ -55,13 +55,9 @@ def read_document(path: PathLike) -> dict[str, Any]:
     with located(file=path):
         text = read_text(path, MAX_GAIN_FILE_BYTES)
         try:
-            document = json.loads(
-                text, parse_float=_finite, parse_constant=_finite, object_pairs_hook=_unique
-            )
+            document = json.loads(text, parse_float=_finite, parse_constant=_finite, object_pairs_hook=_unique)
         except (ValueError, RecursionError) as error:
-            raise InputError(
-                f"is not a complete gain file ({error}); write it again with `robustctl design`"
-            ) from None
+            raise InputError(f"is not a complete gain file ({error}); write it again with `robustctl design`") from None
         version = document.get("format_version") if isinstance(document, dict) else None
         if type(version) is not int or version < 1:
             raise InputError("is missing or invalid, so this is not a gain file", key="format_version")
@@ -97,9 +93,7 @@ class Fields:
         return self.data.get(key) is not None
 
     def error(self, key: str, expected: str) -> InputError:
-        return InputError(
-            f"should be {expected}; write the file again with `robustctl design`", key=self.prefix + key
-        )
+        return InputError(f"should be {expected}; write the file again with `robustctl design`", key=self.prefix + key)
 
     def table(self, key: str) -> "Fields":
         if not isinstance(value := self.data.get(key), dict):
@@ -132,9 +126,7 @@ class Fields:
                     return value
                 if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300:
                     return float(value)
-            elif (
-                isinstance(value, list) and len(value) <= MAX_DIMENSION and sizes[depth] in (None, len(value))
-            ):
+            elif isinstance(value, list) and len(value) <= MAX_DIMENSION and sizes[depth] in (None, len(value)):
                 sizes[depth] = len(value)
                 return [read(entry, depth + 1) for entry in value]
             described = " × ".join("n" if size is None else str(size) for size in shape)

@@ -137,6 +137,4 @@ def _convert(node: ast.expr, text: str, depth: int) -> Tree:
             return (name, *map(convert, node.args))
         case ast.Tuple():
             raise InputError(f'"{text[:80]}" has a comma; write one value, with a decimal point')
-    raise InputError(
-        f'cannot use "{text[:80]}"; only real numbers, names, + - * / ^ and functions are allowed'
-    )
+    raise InputError(f'cannot use "{text[:80]}"; only real numbers, names, + - * / ^ and functions are allowed')

@@ -77,7 +77,7 @@ class Law:
         return trace(self.guarded, len(self.memory()), *(port.size for port in self.ports))
 
 
-def split(values: Iterable[Scalar], *sizes: int) -> list[list[Scalar]]:
+def split(values: Iterable[Scalar], *sizes: int) -> list[Vector]:
     """Cut a flat vector into consecutive parts."""
     rest = iter(values)
     return [list(islice(rest, size)) for size in sizes]

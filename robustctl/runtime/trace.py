@@ -93,20 +93,20 @@ class Program:
 
     def spell(
         self, syntax: Mapping[str, str], literal: Callable[[float], str], inputs: Sequence[Sequence[str]]
-    ) -> tuple[list[tuple[str, str]], list[list[str]]]:
-        """Source text: (variable, expression) assignments, then an expression for each output."""
+    ) -> tuple[list[tuple[str, str, Node]], list[list[str]]]:
+        """Source text: (variable, expression, node) assignments, then an expression for each output."""
         text = {node: name for nodes, names in zip(self.inputs, inputs) for node, name in zip(nodes, names)}
         uses = Counter(x for group in (*self.outputs, *(s.operands for s in self.steps)) for x in group)
 
         def spelt(x: Scalar) -> str:
             return text[x] if isinstance(x, Node) else literal(x)
 
-        assignments: list[tuple[str, str]] = []
+        assignments: list[tuple[str, str, Node]] = []
         for node in self.steps:
             operands = [spelt(x) for x in node.operands]
             text[node] = syntax[node.name].format(*operands)
             if uses[node] > 1 or len(text[node]) > 60:
-                assignments.append((f"v{len(assignments)}", text[node]))
+                assignments.append((f"v{len(assignments)}", text[node], node))
                 text[node] = assignments[-1][0]
         return assignments, [[spelt(x) for x in group] for group in self.outputs]
 

@@ -101,9 +101,7 @@ def solve(command: str, problem: Any, progress: Progress | None = None) -> GainF
     except CheckError as error:
         raise CheckError(f"no certificate found: {error.message}", key=error.key) from None
     except (np.linalg.LinAlgError, ArithmeticError) as error:
-        raise SolverError(
-            f"the computation broke down ({error}); check the problem's numbers and units"
-        ) from None
+        raise SolverError(f"the computation broke down ({error}); check the problem's numbers and units") from None
     figures = {name: _figure(bound) for name, bound in bounds.items()} | file.figures
     warnings = list(file.warnings)
     draft.review(figures, warnings)
@@ -131,8 +129,7 @@ def _provenance(command: str, problem: Any, draft: Draft) -> dict[str, Any]:
     libraries = ["numpy", "scipy", *(["cvxpy", *draft.solver.split("+")] if draft.solver else [])]
     return {
         "command": command,
-        "versions": {"robustctl": __version__}
-        | {name: import_module(name).__version__ for name in libraries},
+        "versions": {"robustctl": __version__} | {name: import_module(name).__version__ for name in libraries},
         "solver": draft.solver,
         "settings": {"seed": problem.design.seed, "time_limit": problem.design.time_limit},
     }

@@ -42,7 +42,5 @@ def opened(source: GainSource) -> Iterator[tuple[GainFile, Any]]:
         file = source if isinstance(source, GainFile) else GainFile.load(source)
         problem = problem_of(file.problem, None, None, "problem.")
         if problem.method != file.method:
-            raise InputError(
-                f"is {file.method}, but the file's problem is for {problem.method}", key="method"
-            )
+            raise InputError(f"is {file.method}, but the file's problem is for {problem.method}", key="method")
         yield file, problem

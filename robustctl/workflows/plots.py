@@ -87,9 +87,7 @@ def responses(simulation: "Simulation") -> Figure:
             for side in (1, -1):
                 errors.axhline(side * first.bound[j] * factor, color=_LIMIT, ls="--", lw=1.0)
         if first.bound:
-            errors.set_title(
-                f"proved bound ±{first.bound[j] * factor:.4g} {unit}", loc="right", size=9, color=_LIMIT
-            )
+            errors.set_title(f"proved bound ±{first.bound[j] * factor:.4g} {unit}", loc="right", size=9, color=_LIMIT)
         if 0 < reach < 1e100:
             errors.set_ylim(-1.15 * reach, 1.15 * reach)
     for j in range(inputs):
@@ -125,21 +123,18 @@ def poles_and_sensitivity(loops: Sequence[Loop], sample_time: float) -> Figure:
         plane.set_ylim(np.array([-1, 1]) * max(0.6 * reach, 1.15 * abs(every.imag).max()))
     plane.set(title="Closed-loop poles", xlabel="Re z", ylabel="Im z", aspect="equal")
     bode.set(title="Sensitivity at the input", xlabel="frequency (Hz)")
-    bode.set_ylim(
-        bottom=max(bode.get_ylim()[0], 1e-3), top=2 * max(line.get_ydata().max() for line in bode.lines)
-    )  # type: ignore[union-attr]
+    bode.set_ylim(bottom=max(bode.get_ylim()[0], 1e-3), top=2 * max(line.get_ydata().max() for line in bode.lines))  # type: ignore[union-attr]
     bode.legend(frameon=False, loc="lower right")
     return figure
 
 
-def trade_off(x: Array, y: Array, front: Array | None, names: tuple[str, str]) -> Figure:
-    """Points of a sweep, with the Pareto front if there is one."""
+def trade_off(x: Array, y: Array, front: Array, names: tuple[str, str]) -> Figure:
+    """Points of a sweep, with their Pareto front."""
     figure, (axes,) = _panels(1, 1, 4.8)
-    axes.plot(x, y, "o", color=_OTHERS if front is not None else _MAIN, label="designs")
-    if front is not None:
-        order = np.argsort(x[front], kind="stable")
-        axes.plot(x[front][order], y[front][order], "o-", color=_MAIN, label="Pareto front")
-        axes.legend(frameon=False)
+    axes.plot(x, y, "o", color=_OTHERS, label="designs")
+    order = np.argsort(x[front], kind="stable")
+    axes.plot(x[front][order], y[front][order], "o-", color=_MAIN, label="Pareto front")
+    axes.legend(frameon=False)
     for values, name, label, scale in (
         (x, names[0], axes.set_xlabel, axes.set_xscale),
         (y, names[1], axes.set_ylabel, axes.set_yscale),

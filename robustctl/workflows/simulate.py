@@ -52,9 +52,7 @@ class Run:
     @property
     def rms(self) -> Array:
         with np.errstate(over="ignore"):
-            return np.nan_to_num(
-                np.sqrt((self.e[self.t >= self.settle] ** 2).mean(axis=0)), nan=np.inf, posinf=np.inf
-            )
+            return np.nan_to_num(np.sqrt((self.e[self.t >= self.settle] ** 2).mean(axis=0)), nan=np.inf, posinf=np.inf)
 
     @property
     def failed(self) -> bool:
@@ -153,9 +151,7 @@ def simulate(
 def _changed(file: GainFile, overrides: Mapping[str, Any]) -> Any:
     for key in overrides:
         if key.split(".")[0] in ("method", "sample_time", "design", "gains", "runtime", "observer"):
-            raise InputError(
-                "belongs to the controller, which a simulation cannot change; design again", key=key
-            )
+            raise InputError("belongs to the controller, which a simulation cannot change; design again", key=key)
     problem = problem_of(file.problem, overrides, Folder(Path()))
     known = file.problem.get("parameters", {})
     for name in sorted(getattr(problem, "parameters", {}).keys() - known.keys()):
@@ -179,9 +175,7 @@ def planned(file: GainFile, problem: Any, options: Options) -> list[Scenario]:
         return list(module.scenarios(problem, file, options))
 
 
-def run_all(
-    file: GainFile, problem: Any, options: Options, plants: list[tuple[str, Array]], job: Job
-) -> Simulation:
+def run_all(file: GainFile, problem: Any, options: Options, plants: list[tuple[str, Array]], job: Job) -> Simulation:
     own = law(file)
     box, scenarios = problem.box, planned(file, problem, options)
     work = [(s, *plant) for s in scenarios for plant in (plants if s.point is None else [("", s.point)])]
@@ -191,13 +185,9 @@ def run_all(
         plant = scenario.plant(box.values(point))
         t = np.arange(len(plant.signals)) * file.sample_time
         if scenario.settle > t[-1]:
-            raise InputError(
-                f"leaves nothing of a run of {t[-1]:g} s; lower it or run longer", key="simulation.settle"
-            )
+            raise InputError(f"leaves nothing of a run of {t[-1]:g} s; lower it or run longer", key="simulation.settle")
         if len(t) * len(work) * (2 + 3 * own.outputs) > MAX_RECORDED:
-            raise InputError(
-                f"{len(work)} runs of {len(t)} samples are too many to keep; shorten them or run fewer"
-            )
+            raise InputError(f"{len(work)} runs of {len(t)} samples are too many to keep; shorten them or run fewer")
         r, y, u, codes = closed_loop.run(scenario.law or own, plant)
         label = ", ".join(filter(None, (scenario.label, name)))
         bound = None if scenario.bound is None else list(scenario.bound)

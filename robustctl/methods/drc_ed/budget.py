@@ -55,8 +55,7 @@ def _cogging_peaks(cogging: Cogging, reach: float) -> tuple[float, float]:
     waves = [[n, a * n * 2 * np.pi / pitch, phase + np.pi / 2] for n, a, phase in cogging.harmonics]
     slopes = [i * c for i, c in enumerate(cogging.polynomial)][1:]
     return (
-        peak(harmonics(cogging.harmonics, pitch, period))
-        + peak(polynomial(cogging.polynomial, over(-reach, reach))),
+        peak(harmonics(cogging.harmonics, pitch, period)) + peak(polynomial(cogging.polynomial, over(-reach, reach))),
         peak(harmonics(waves, pitch, period)) + peak(polynomial(slopes, over(-reach - pitch, reach + pitch))),
     )
 
@@ -79,9 +78,7 @@ class Budget:
         motions = profiles(problem)
         position, speed, acceleration, jerk = np.max([motion.peaks() for motion in motions], axis=0)
         currents = [feedforward_samples(constants, motion) for motion in motions]
-        r, r_step = (
-            max(abs(np.diff(series, order)).max() for series in currents) * _ROUNDING for order in (0, 1)
-        )
+        r, r_step = (max(abs(np.diff(series, order)).max() for series in currents) * _ROUNDING for order in (0, 1))
 
         (m_low, m_high), (K_low, K_high) = motor.mass.range, motor.force_constant.range
         ripple = sum(abs(term.amplitude) for term in motor.ripple)
@@ -91,9 +88,7 @@ class Budget:
         compensated = constants.friction is not None
         dry = max(friction.coulomb, friction.static or 0.0) * (most + compensated)
         viscous = friction.viscous * ((most - compensated) * speed + most * acceleration * Ts)
-        K_error = max(
-            K_high * (1 + ripple) - constants.force_constant, constants.force_constant - K_low * (1 - ripple)
-        )
+        K_error = max(K_high * (1 + ripple) - constants.force_constant, constants.force_constant - K_low * (1 - ripple))
         forces = {
             "friction": dry + viscous,
             "cogging": cogging * problem.cogging.percent / 100 + Lc * speed * Ts,
@@ -104,9 +99,7 @@ class Budget:
 
         box = problem.linear_box
         loop = coefficients(problem, box.enclose(box.low[None], box.high[None]))
-        b, b0, a1, a0, mismatch = (
-            float(Affine.of(x).magnitude.max()) for x in (*loop, Affine.of(loop.b0) - loop.a0)
-        )
+        b, b0, a1, a0, mismatch = (float(Affine.of(x).magnitude.max()) for x in (*loop, Affine.of(loop.b0) - loop.a0))
         e, de, x3, q, u, dde, force = range(7)
         coupling, offset = np.zeros((7, 7)), np.zeros(7)
         coupling[e, dde], coupling[de, dde] = Ts**2 / 8, Ts / 2

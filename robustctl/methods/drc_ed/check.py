@@ -36,9 +36,7 @@ def read(file: GainFile) -> tuple[law.Model, law.Gains]:
 
 def family(problem: Problem, model: law.Model, g: law.Gains) -> Family:
     control = controller(model, g, exact=True)
-    return Family(
-        problem.linear_box, lambda values: error_loop(Plant(problem, values), control, g), halvings=1
-    )
+    return Family(problem.linear_box, lambda values: error_loop(Plant(problem, values), control, g), halvings=1)
 
 
 def sampled_loop(problem: Problem, model: law.Model, g: law.Gains) -> Callable[[Values], Any]:
@@ -49,9 +47,7 @@ def sampled_loop(problem: Problem, model: law.Model, g: law.Gains) -> Callable[[
 def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
     model, g = read(file)
     if "peak" not in file.certificate:  # the bound was void, and stability alone is claimed
-        assumes = (
-            "constant parameters in the box; the linear sampled loop, without cogging, friction or saturation"
-        )
+        assumes = "constant parameters in the box; the linear sampled loop, without cogging, friction or saturation"
         return sampled_radius(problem.linear_box, sampled_loop(problem, model, g), file, assumes)
     with proving("error_bound"):
         proof = validate(PeakProof, file.certificate["peak"], prefix="certificate.peak.")
@@ -62,9 +58,7 @@ def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
         if not error < budget.reach:
             raise CheckError("the small-gain condition on cogging and ripple does not hold")
         if not command * (1 + 1e-5) <= problem.drive.current_limit:
-            raise CheckError(
-                f"the bound on the command, {command:.5g} A, is above drive.current_limit, so it is void"
-            )
+            raise CheckError(f"the bound on the command, {command:.5g} A, is above drive.current_limit, so it is void")
     return {
         "error_bound": Bound(error, "peak position error, between samples too", ASSUMES, "m"),
         "command_bound": Bound(command, "peak commanded current, which is within the limit", ASSUMES, "A"),

@@ -24,9 +24,7 @@ def coefficients(problem: Problem, values: Mapping[str, Any]) -> Coefficients:
     given = {name: evaluated(rows, values) for name, rows in problem.current_loop.entries().items()}
     if "den" in given:
         num, den = given["num"][..., 0, :], given["den"][..., 0, :]
-        return Coefficients(
-            *(part / den[..., 0] for part in (num[..., 0], num[..., 1], den[..., 1], den[..., 2]))
-        )
+        return Coefficients(*(part / den[..., 0] for part in (num[..., 0], num[..., 1], den[..., 1], den[..., 2])))
     A, B, C = (given[name] for name in "ABC")
     trace, b = A[..., 0, 0] + A[..., 1, 1], (C @ B)[..., 0, 0]
     determinant = A[..., 0, 0] * A[..., 1, 1] - A[..., 0, 1] * A[..., 1, 0]
@@ -50,9 +48,7 @@ def require_usable(problem: Problem, points: Array) -> None:
             cause = "has a negative gain"
         else:
             continue
-        raise SpecificationError(
-            f"{cause}{where}; check its signs, or retune the amplifier", key="current_loop"
-        )
+        raise SpecificationError(f"{cause}{where}; check its signs, or retune the amplifier", key="current_loop")
 
 
 @dataclass(frozen=True)

@@ -43,8 +43,10 @@ def _prepared(problem: Problem) -> tuple[law.Model, Budget]:
     needed = max(max(inertia, drag) / weakest, budget.signals[1])
     if needed >= problem.drive.current_limit:
         raise SpecificationError(
-            f"the motion needs {needed:.3g} A, above the limit of {problem.drive.current_limit:g} A: up to {inertia:.3g} N "
-            f"to accelerate at {acceleration:.3g} m/s² and {drag:.3g} N against friction; slow it down or raise the limit",
+            f"the motion needs {needed:.3g} A, above the limit of {problem.drive.current_limit:g} A: up to "
+            f"{inertia:.3g} N "
+            f"to accelerate at {acceleration:.3g} m/s² and {drag:.3g} N against friction; slow it down or "
+            "raise the limit",
             key="drive.current_limit",
         )
     return model, budget
@@ -114,30 +116,22 @@ def _certify(problem: Problem, gains: dict[str, float], budget: Budget, given: G
         file.certificate["peak"] = {"cells": proof.cells}
     else:
         advice = "lower the gains or sample faster"
-        file.certificate["sampled"] = sampled_proof(
-            box, sampled_loop(problem, model, g), job, advice, key="gains"
-        )
+        file.certificate["sampled"] = sampled_proof(box, sampled_loop(problem, model, g), job, advice, key="gains")
         why = (
             f"the command may reach {command:.3g} A, above the limit of {limit:g} A"
             if np.isfinite(command)
             else "the loop is too slow or too soft against cogging and ripple"
         )
         file.warnings.append(f"No error bound is proved: {why}. Only stability is.")
-        file.figures["void_error_bound"] = Figure(
-            error, "informative", "would hold if the current had no limit", "m"
-        )
+        file.figures["void_error_bound"] = Figure(error, "informative", "would hold if the current had no limit", "m")
 
     _add_breakdown(file, budget, loop.attained(point[None])[0])
-    file.figures["worst_parameters"] = Figure(
-        [box.named(point)], "checked", "the plant with the largest bound"
-    )
+    file.figures["worst_parameters"] = Figure([box.named(point)], "checked", "the plant with the largest bound")
     file.figures["peak_sensitivity"] = Figure(
         found.sensitivity.max(), "checked", "at the command and at the position sensor"
     )
     file.figures["command_noise"] = Figure(found.noise.max(), "checked", "RMS, from both sensors", "A")
-    file.figures["force_bound"] = Figure(
-        budget.force, "informative", "the force that feedforward may miss", "N"
-    )
+    file.figures["force_bound"] = Figure(budget.force, "informative", "the force that feedforward may miss", "N")
     file.figures.update(paper.figures(problem, model, g, budget, given))
 
     def review(figures: dict[str, Figure], warnings: list[str]) -> None:
@@ -145,9 +139,7 @@ def _certify(problem: Problem, gains: dict[str, float], budget: Budget, given: G
         if design.error_max and (bound is None or bound > design.error_max):
             cause = max(_REMEDIES, key=lambda name: figures[f"error_from_{name}"].value)
             reached = (
-                warnings[0]
-                if bound is None
-                else f"the bound reached is {bound * 1e6:.4g} µm, most of it from {cause}."
+                warnings[0] if bound is None else f"the bound reached is {bound * 1e6:.4g} µm, most of it from {cause}."
             )
             limits = figures["active_limits"].value if "active_limits" in figures else "other gains"
             raise SpecificationError(
@@ -165,9 +157,7 @@ def _add_breakdown(file: GainFile, budget: Budget, gains: Array) -> None:
     sources["feedforward"] = replace(silent, signals=budget.signals * [1, 1, 0, 0])
     shares = {name: float(source.peaks(gains)[0]) for name, source in sources.items()}
     for name in sorted(shares, key=lambda name: -shares[name]):
-        file.figures[f"error_from_{name}"] = Figure(
-            shares[name], "checked", f"falls with {_REMEDIES[name]}", "m"
-        )
+        file.figures[f"error_from_{name}"] = Figure(shares[name], "checked", f"falls with {_REMEDIES[name]}", "m")
     file.figures["error_per_newton"] = Figure(
         float(gains[ERROR, :2].sum()), "checked", "of force, at the worst plant", "m"
     )

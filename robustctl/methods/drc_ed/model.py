@@ -85,12 +85,12 @@ class Plant:
             )
             command = Affine.of(np.eye(4 + delay, 1, -4))
         self.system = System(transition, command, np.eye(4 + delay)[[0, 2]], np.zeros((2, 1)), discrete=True)
-        self.feedforward = pad @ inputs[..., 1:]
+        self.feedforward: Any = pad @ inputs[..., 1:]
         self.steady = matrix([[0], [0], [1], [a1 - b], *[[1]] * delay])
         # A force at any instant of a sample acts as a convex mix of kicks at the sample's two ends, and the two
         # weights average one half. So two inputs, each within the force's bound, cover every waveform exactly.
         kick = Ts / 2 / mass
-        self.force = pad @ matrix([[kick * Ts, 0], [kick, kick], [0, 0], [0, 0]])
+        self.force: Any = pad @ matrix([[kick * Ts, 0], [kick, kick], [0, 0], [0, 0]])
 
     def rounded(self) -> "Plant":
         """With plain arrays in place of enclosures, for the search."""

@@ -26,14 +26,12 @@ class Profile:
     def at(self, t: Array) -> Array:
         """[sample, (position, speed, acceleration)]"""
         index = np.clip(np.searchsorted(self.breaks, t, side="right") - 1, 0, len(self.pieces) - 1)
-        return np.column_stack(
-            _advanced(self.pieces[index].T, np.minimum(t, self.duration) - self.breaks[index])
-        )
+        return np.column_stack(_advanced(self.pieces[index].T, np.minimum(t, self.duration) - self.breaks[index]))
 
     def peaks(self) -> Array:
         """Upper bounds on the sizes of position, speed, acceleration and jerk."""
         lengths = np.diff(self.breaks)
-        x, v, a, j = self.pieces.T
+        a, j = self.pieces.T[2:]
         turning = np.clip(np.divide(-a, j, out=np.zeros(len(j)), where=j != 0), 0, lengths)
         ends = np.array([_advanced(self.pieces.T, dt) for dt in (0 * lengths, turning, lengths)])
         _, speed, acceleration = abs(ends).max(axis=0)
@@ -112,9 +110,7 @@ def profiles(problem: Problem) -> list[Profile]:
         for rpm in sorted(cam.rpm):
             rate = rpm * np.pi / 30
             breaks = np.append(0, np.tile(lengths, cam.turns).cumsum()) / rate
-            result.append(
-                Profile(f"{rpm:g} rpm", breaks, np.tile(pieces * rate ** np.arange(4), (cam.turns, 1)))
-            )
+            result.append(Profile(f"{rpm:g} rpm", breaks, np.tile(pieces * rate ** np.arange(4), (cam.turns, 1))))
     elif motion.csv:
         t, x = np.array(motion.csv.rows).T
         result.append(Profile("", t - t[0], _spline(t, x)))

@@ -21,9 +21,7 @@ def _force_constants(problem: Problem) -> tuple[float, float]:
 def _weakest(problem: Problem) -> float:
     """k_s + δ²/(4ε) over k. The paper's s holds the true mass, for which the law has only the nominal one."""
     motor = problem.motor
-    return (
-        _force_constants(problem)[0] / motor.force_constant.nominal * motor.mass.nominal / motor.mass.range[1]
-    )
+    return _force_constants(problem)[0] / motor.force_constant.nominal * motor.mass.nominal / motor.mass.range[1]
 
 
 def rate_of(problem: Problem, budget: Budget, given: Gains) -> float | None:
@@ -49,9 +47,7 @@ def _model_error(problem: Problem, electrical: Electrical) -> float:
     return worst
 
 
-def figures(
-    problem: Problem, model: law.Model, g: law.Gains, budget: Budget, given: Gains
-) -> dict[str, Figure]:
+def figures(problem: Problem, model: law.Model, g: law.Gains, budget: Budget, given: Gains) -> dict[str, Figure]:
     def shown(value: object, meaning: str, unit: str = "") -> Figure:
         return Figure(value, "informative", meaning, unit)
 
@@ -65,25 +61,19 @@ def figures(
 
     # With w1 = 1, choose k_s and w2 for the least bound on |s|.
     total, (low, high) = g.k * _weakest(problem), _force_constants(problem)
-    k_s = (
-        np.array([total - D**2 / (4 * given.epsilon)])
-        if given.epsilon
-        else total * np.linspace(0.01, 0.99, 197)
-    )[:, None]
+    k_s = (np.array([total - D**2 / (4 * given.epsilon)]) if given.epsilon else total * np.linspace(0.01, 0.99, 197))[
+        :, None
+    ]
     epsilon = D**2 / (4 * (total - k_s))
     w2 = low * high / (4 * k_s) * (1 + np.geomspace(1e-3, 1e3, 400))  # all meet condition (38)
     delta = _model_error(problem, electrical) * (budget.signals[0] / model.Ts + g.pid(model)[2] * D / mass)
-    least = np.min(
-        [(k_s * K / low + w2) / 2 - np.hypot((k_s * K / low - w2) / 2, K / 2) for K in (low, high)], axis=0
-    )
+    least = np.min([(k_s * K / low + w2) / 2 - np.hypot((k_s * K / low - w2) / 2, K / 2) for K in (low, high)], axis=0)
     radius = np.sqrt((epsilon + w2 * delta**2 / g.eta) / least)
     surface = radius * np.sqrt(np.maximum(1, 2 * w2 * np.linalg.eigvalsh(electrical.P)[-1]))
     i, j = np.unravel_index(np.nan_to_num(surface, nan=np.inf).argmin(), surface.shape)
     A = np.array([[0, 1], [-g.psi0, -g.psi1]])
     grid = time_grid(np.linalg.eigvals(A), decay=15.0, fineness=0.3)
-    filtered = (
-        estimated_gains(A[None], np.eye(2)[None, :, 1:], np.eye(2)[None, 1:], grid).item() if grid else np.inf
-    )
+    filtered = estimated_gains(A[None], np.eye(2)[None, :, 1:], np.eye(2)[None, 1:], grid).item() if grid else np.inf
     K_e = g.eta / 2 * electrical.B @ electrical.P
     return result | {
         "T": shown(electrical.T, "Proposition 1's transform, from (x3, x4) to the companion form"),

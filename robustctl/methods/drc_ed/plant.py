@@ -61,8 +61,7 @@ def scenarios(problem: Problem, file: GainFile, options: Options) -> list[Scenar
     motions = profiles(problem)
     result = [replace(following(motion, given), point=point) for motion in motions[: None if given else -1]]
     result = [
-        replace(s, label=", ".join(filter(None, (s.label, "given plant" if given else "nominal"))))
-        for s in result
+        replace(s, label=", ".join(filter(None, (s.label, "given plant" if given else "nominal")))) for s in result
     ]
     result.append(following(motions[-1], {}))
     if any(
@@ -128,9 +127,7 @@ def _plant(
     disturbance = parse(problem.simulation.disturbance)
     stiffness = values["friction"] * sum(k for k, _ in friction.elements)
     slope = (
-        0.0
-        if friction.elements
-        else values["friction"] * max(friction.coulomb, friction.static) * friction.sharpness
+        0.0 if friction.elements else values["friction"] * max(friction.coulomb, friction.static) * friction.sharpness
     )
     steps = substeps(Ts, slope / mass, a1, math.sqrt(a0), 4 * math.sqrt(stiffness / mass))
 

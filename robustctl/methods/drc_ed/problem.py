@@ -33,6 +33,8 @@ from ...files.values import (
 )
 from ...numerics.box import Box
 
+TRADE_OFF = ("command_noise", "error_bound")
+
 Percent = Annotated[NonNegative, Field(le=100)]
 Positives = Annotated[list[Positive], AsList, Field(min_length=1, max_length=12)]
 _MOTOR_NAMES = ("mass", "force_constant", "friction", "cogging")
@@ -218,15 +220,11 @@ class Problem(ProblemBase):
                 "psi1": self.gains.psi1,
             }
             for name in (name for name, value in given.items() if not value):
-                raise InputError(
-                    "is missing; give k (or epsilon), psi0 and psi1, and eta for ED", key=f"gains.{name}"
-                )
+                raise InputError("is missing; give k (or epsilon), psi0 and psi1, and eta for ED", key=f"gains.{name}")
         names = self.box.nominal_values
         for name in sorted(self.simulation.plant.keys() - names.keys()):
             raise InputError(f"is not a parameter; {suggestion(name, names)}", key=f"simulation.plant.{name}")
-        require_names(
-            self.simulation.disturbance, [*self.parameters, "t", "x", "v"], "simulation.disturbance"
-        )
+        require_names(self.simulation.disturbance, [*self.parameters, "t", "x", "v"], "simulation.disturbance")
 
     def _settle_current_loop(self) -> None:
         loop = self.current_loop
@@ -240,11 +238,7 @@ class Problem(ProblemBase):
             for name, shape in {"A": (2, 2), "B": (2, 1), "C": (1, 2)}.items():
                 amend(
                     loop,
-                    **{
-                        name: oriented(
-                            getattr(loop, name), *shape, f"current_loop.{name}", "the loop has two states"
-                        )
-                    },
+                    **{name: oriented(getattr(loop, name), *shape, f"current_loop.{name}", "the loop has two states")},
                 )
         else:
             raise InputError("needs num and den, or A, B and C", key="current_loop")
@@ -261,11 +255,15 @@ class Problem(ProblemBase):
             if abs(sum(maxwell.shares) - 1) > 1e-6:
                 raise InputError("should add up to 1", key="friction.maxwell.shares")
             if not (friction.coulomb and friction.static):
-                raise InputError(
-                    "needs friction.coulomb and friction.static above zero", key="friction.maxwell"
-                )
+                raise InputError("needs friction.coulomb and friction.static above zero", key="friction.maxwell")
         elif "maxwell-slip" in (friction.feedforward, self.simulation.friction):
             raise InputError(
                 "is missing; Maxwell-slip friction needs stiffness, shares and attraction",
                 key="friction.maxwell",
             )
+
+
+def from_matrices(matrices: dict[str, Any], discrete: bool) -> dict[str, Any]:
+    if discrete:
+        raise InputError("should be the current loop in continuous time for drc-ed", key="system")
+    return {"current_loop": matrices}

@@ -42,9 +42,7 @@ class Estimator:
         self.plant = model.Plant(problem, problem.linear_box.enclose(points, points)).rounded()
         self.circle = np.exp(1j * np.geomspace(1e-3, np.pi, frequencies))
         self.response = self.plant.system.response(self.circle)[..., 0]
-        self.variances = np.array(
-            [problem.drive.encoder_resolution**2 / 12, problem.drive.current_noise**2 / 3]
-        )
+        self.variances = np.array([problem.drive.encoder_resolution**2 / 12, problem.drive.current_noise**2 / 3])
 
     def __call__(self, values: Array) -> Estimate:
         """For rows of (k, ψ1, ψ0), followed by η for ED."""
@@ -58,9 +56,7 @@ class Estimator:
         gains, noise = np.full((*rate.shape, 6, 6), np.inf), np.full(rate.shape, np.inf)
         if (stable := rate < -10 / _LONGEST).any():
             count = int(10 / -rate[stable].max()) + 20
-            A, B, C, D = (
-                np.broadcast_to(M, rate.shape + M.shape[-2:]) for M in (loop.A, loop.B, loop.C, loop.D)
-            )
+            A, B, C, D = (np.broadcast_to(M, rate.shape + M.shape[-2:]) for M in (loop.A, loop.B, loop.C, loop.D))
             for index in zip(*np.nonzero(stable)):
                 states = powers([A[index][None, None]], B[index][None, None], count)[0, 0].swapaxes(1, 2)
                 response = (C[index] @ states.reshape(len(states), -1)).reshape(6, count, 6)
@@ -80,12 +76,8 @@ class Tuner:
         self.names = NAMES[: 3 + design.ed]
         electrical = Electrical.of(problem)
         k = min(np.sqrt(electrical.loop.a0) / 4, 0.03 / problem.sample_time) / (1 if design.ed else 3)
-        eta = 0.5 / (
-            problem.sample_time * max(problem.drive.delay, 1) * (electrical.B @ electrical.P @ electrical.B)
-        )
-        self.typical = np.array(
-            [fixed.get(name, value) for name, value in zip(self.names, (k, k, k * k / 4, eta))]
-        )
+        eta = 0.5 / (problem.sample_time * max(problem.drive.delay, 1) * (electrical.B @ electrical.P @ electrical.B))
+        self.typical = np.array([fixed.get(name, value) for name, value in zip(self.names, (k, k, k * k / 4, eta))])
         self.free = np.array([name not in fixed for name in self.names])
         # The proof lies up to one gap above what a single plant attains.
         self.limits = np.array(
@@ -137,9 +129,7 @@ class Tuner:
             return np.log(found.error), np.log(self.loads(found) + 1e-12).reshape(len(candidates), -1) + 2e-3
 
         def minimise_worst(measure: Callable[[Array], Array], x: Array, enough: float) -> Array:
-            return minimax(
-                lambda c: (measure(c), np.zeros((len(c), 0))), x, bounds, self.job, enough=enough
-            ).x
+            return minimax(lambda c: (measure(c), np.zeros((len(c), 0))), x, bounds, self.job, enough=enough).x
 
         if not np.isfinite(evaluate(x[None])[0]).all():
             x = minimise_worst(lambda c: np.asinh(300 * estimator(self.values(c)).rate), x, -1.0)
@@ -154,9 +144,7 @@ class Tuner:
         return best
 
     def _require_limits(self, found: Estimate) -> None:
-        advice = (
-            "free a gain that is fixed, " * (not self.free.all()) + "narrow the tolerances or sample faster"
-        )
+        advice = "free a gain that is fixed, " * (not self.free.all()) + "narrow the tolerances or sample faster"
         if not np.isfinite(found.error).all():
             state = "is unstable" if found.rate.max() >= 0 else "has no finite error bound"
             where = self.problem.linear_box.describe(self.survey.points[found.rate[0].argmax()])

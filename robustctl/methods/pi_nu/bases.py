@@ -37,9 +37,7 @@ def lyapunov_basis(A: Array) -> Array:
     return scales[:, None] * vectors * np.sqrt(np.maximum(values, 1e-16 * abs(values).max()))
 
 
-def _on_grid(
-    problem: Problem, K: Feedback, form: RationalMatrix, counts: list[int]
-) -> tuple[Array, Majorant]:
+def _on_grid(problem: Problem, K: Feedback, form: RationalMatrix, counts: list[int]) -> tuple[Array, Majorant]:
     box = problem.box
     low, high = grid_cells(box, counts)
     centers = {**box.nominal_values, **dict(zip(box.names, (low + high).T / 2))}
@@ -67,9 +65,7 @@ def majorant_proof(
     if not affordable(form, prod(counts)):
         if problem.design.cells is None:
             return None
-        raise InputError(
-            f"makes {prod(counts)} cells, which is too many; lower it or leave it out", key="design.cells"
-        )
+        raise InputError(f"makes {prod(counts)} cells, which is too many; lower it or leave it out", key="design.cells")
     budget = _AUTOMATIC_VERTICES * (16 if problem.design.bound == "majorant" else 1)
 
     def merit(result: Majorant) -> tuple[float, float]:
@@ -80,10 +76,7 @@ def majorant_proof(
         if 2 * len(bases) * form.count > budget or not affordable(form, 2 * len(bases)):
             break
         job.show(f"refining the majorant ({2 * len(bases)} cells)")
-        grids = [
-            [count * (1 + (i == k)) for i, count in enumerate(counts)]
-            for k in np.argsort(counts, kind="stable")
-        ]
+        grids = [[count * (1 + (i == k)) for i, count in enumerate(counts)] for k in np.argsort(counts, kind="stable")]
         trials = [(grid, *_on_grid(problem, K, form, grid)) for grid in grids]
         finer = min(trials, key=lambda trial: merit(trial[2]))
         if np.isfinite(result.error).all() and finer[2].error.max() >= 0.98 * result.error.max():
@@ -91,6 +84,4 @@ def majorant_proof(
         counts, bases, result = finer
     if not np.isfinite(result.error).all():
         return None
-    return {"structure": form.structure, "counts": counts, "bases": bases.tolist()}, float(
-        result.time_constant.max()
-    )
+    return {"structure": form.structure, "counts": counts, "bases": bases.tolist()}, float(result.time_constant.max())

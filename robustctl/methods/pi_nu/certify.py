@@ -71,13 +71,9 @@ def certify(problem: Problem, K: Feedback, job: Job, scale: float | None = None)
     majorant = _majorant(problem, K, job.share(0.25), file.warnings, certificate)
     if design.time_constant_max and majorant > design.time_constant_max * (1 - 1e-4):
         try:
-            cells = partition(
-                decaying(problem, K, design.time_constant_max), job, "bounding the time constant"
-            ).cells
+            cells = partition(decaying(problem, K, design.time_constant_max), job, "bounding the time constant").cells
         except Unstable as slow:
-            slow.message = (
-                f"the time constant at {box.describe(slow.point)} is above the limit; raise it or the scale"
-            )
+            slow.message = f"the time constant at {box.describe(slow.point)} is above the limit; raise it or the scale"
             slow.key = "design.time_constant_max"
             raise
         certificate["decay"] = {"time_constant": design.time_constant_max, "cells": cells}
@@ -93,9 +89,7 @@ def certify(problem: Problem, K: Feedback, job: Job, scale: float | None = None)
         peaks.attained[:m].tolist(), "checked", "peak error that some plant and input reach"
     )
     if box.ranges:
-        figures["worst_parameters"] = Figure(
-            [box.named(p) for p in peaks.points[:m]], "checked", "where they reach it"
-        )
+        figures["worst_parameters"] = Figure([box.named(p) for p in peaks.points[:m]], "checked", "where they reach it")
     if m > 1:
         figures["error_norm_attained"] = Figure(
             float(np.linalg.norm(errors, axis=1).max()), "checked", "largest 2-norm of the outputs' peaks"
@@ -105,9 +99,7 @@ def certify(problem: Problem, K: Feedback, job: Job, scale: float | None = None)
             sampled, "checked", "the same plants' peak error in the sampled loop"
         )
     figures["time_constant"] = Figure(time_constant, "checked", "slowest time constant found", "s")
-    figures["peak_gains"] = Figure(
-        gains.max(axis=0).tolist(), "checked", "peak error per unit of each signal bound"
-    )
+    figures["peak_gains"] = Figure(gains.max(axis=0).tolist(), "checked", "peak error per unit of each signal bound")
     if design.kp == "cancel" and scale is not None:
         figures["next_order_gains"] = Figure(
             _next_order(problem, K),
@@ -119,9 +111,7 @@ def certify(problem: Problem, K: Feedback, job: Job, scale: float | None = None)
     return Draft(file, requirements.review), peaks
 
 
-def _majorant(
-    problem: Problem, K: Feedback, job: Job, warnings: list[str], certificate: dict[str, Any]
-) -> float:
+def _majorant(problem: Problem, K: Feedback, job: Job, warnings: list[str], certificate: dict[str, Any]) -> float:
     """Add the majorant to the certificate if there is one, and return its time constant."""
     try:
         proof = majorant_proof(problem, K, closed_loop_form(problem, K), job)
@@ -135,9 +125,7 @@ def _majorant(
             raise SpecificationError(
                 f'no certificate found: the majorant {reason}, or use bound = "peak"', key="design.bound"
             )
-        warnings.append(
-            f"The majorant's figures are left out, as it {reason}. The other figures do not need it."
-        )
+        warnings.append(f"The majorant's figures are left out, as it {reason}. The other figures do not need it.")
         return np.inf
     certificate["majorant"], time_constant = proof
     return time_constant

@@ -52,9 +52,7 @@ def constants(problem: Problem, gains: Mapping[str, Any]) -> dict[str, Any]:
     if runtime.reference_filter:
         order = problem.design.order + 1
         companion = np.vstack([np.eye(order - 1, order, 1), -np.poly(bessel(order)).real[:0:-1]])
-        result["reference_filter"] = held(companion * runtime.reference_filter, np.zeros((order, 0)), Ts)[
-            0
-        ].center
+        result["reference_filter"] = held(companion * runtime.reference_filter, np.zeros((order, 0)), Ts)[0].center
     if observer := observer_of(problem, gains.get("L")):
         A, B, C, L = observer
         transition, inputs = (M.center for M in held(A, np.hstack([B, L]), Ts))
@@ -100,9 +98,7 @@ def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
 def _peaks(problem: Problem, K: Feedback, proof: PeakProof) -> dict[str, Bound]:
     bounded = Bounded(problem)
     batches = bounded.family(K, proof.halvings).proved_gains(proof.cells)
-    error, effort, derivatives = bounded.parts(
-        np.max([bounded.peaks(g).max(axis=(0, 1)) for g in batches], axis=0)
-    )
+    error, effort, derivatives = bounded.parts(np.max([bounded.peaks(g).max(axis=(0, 1)) for g in batches], axis=0))
     bounds = {"error_bound": Bound(error, "peak error of each output", FROM_REST)}
     if derivatives:
         bounds["error_derivative_bounds"] = Bound(derivatives, "peak of ė, ë, … of each output", FROM_REST)
@@ -131,9 +127,7 @@ def _majorant(problem: Problem, K: Feedback, proof: MajorantProof) -> dict[str, 
         "majorant_time_constant": Bound(
             result.time_constant.max(), "slowest time constant, by the majorant", CONTINUOUS, "s"
         ),
-        "majorant_error_bound": Bound(
-            result.error.max(), "peak 2-norm of the error, by the majorant", FROM_REST
-        ),
+        "majorant_error_bound": Bound(result.error.max(), "peak 2-norm of the error, by the majorant", FROM_REST),
     }
     if problem.sizes[2] > 1:
         bounds["majorant_output_bounds"] = Bound(

@@ -34,11 +34,7 @@ def require_conditions(problem: Problem, *, placing: bool, observing: bool) -> N
                     key="plant.B",
                 )
         if loses_rank(np.block([[A, B], [C, np.zeros((outputs, inputs))]])):
-            cause = (
-                "the outputs are not independent"
-                if loses_rank(C)
-                else "the plant has a transmission zero at s = 0"
-            )
+            cause = "the outputs are not independent" if loses_rank(C) else "the plant has a transmission zero at s = 0"
             raise SpecificationError(
                 f"{cause}{where}, so no input can hold every output at a constant; choose other outputs",
                 key="plant.C",

@@ -35,9 +35,7 @@ class Costs:
         self.channels, self.limit = self.bounded.channels, kp_limit(problem)
         self.plant = self._plants(points)
         # A loop that is still stable at twice the period is well inside what the sampling allows.
-        self.period = problem.sample_time * (
-            1.0 if problem.design.placed and not problem.design.scale_range else 2.0
-        )
+        self.period = problem.sample_time * (1.0 if problem.design.placed and not problem.design.scale_range else 2.0)
         self.sampled = [center(M) for M in held(self.plant["A"], self.plant["B"], self.period)]
         if problem.design.bound == "majorant":
             box = problem.box
@@ -81,27 +79,17 @@ class Costs:
     def estimate(self, K: Feedback) -> Estimate:
         system = self.bounded.system(self.plant, self._spread(K), self.channels)
         batch = system.A.shape[:2]
-        system = system.map(
-            lambda M: np.broadcast_to(M, batch + M.shape[-2:]).reshape(np.prod(batch), *M.shape[-2:])
-        )
+        system = system.map(lambda M: np.broadcast_to(M, batch + M.shape[-2:]).reshape(np.prod(batch), *M.shape[-2:]))
         finite, A = usable(system.A)
         poles = np.linalg.eigvals(A)
         rate = poles.real.max(axis=1)
         # An almost undamped candidate would take too long to integrate, and is no good anyway.
         stable = finite & ((-poles.real / abs(poles)).min(axis=1) > 4 / _MAX_PANELS)
         gains = np.full(system.D.shape, np.inf)
-        if (
-            stable.any()
-            and len(self.channels)
-            and (grid := time_grid(poles[stable], decay=13.0, fineness=0.4))
-        ):
+        if stable.any() and len(self.channels) and (grid := time_grid(poles[stable], decay=13.0, fineness=0.4)):
             length = sum(panels for _, panels in grid) * A[0].size
-            for part in np.array_split(
-                np.flatnonzero(stable), min(stable.sum(), 1 + stable.sum() * length // 100_000)
-            ):
-                gains[part] = estimated_gains(A[part], system.B[part], system.C[part], grid) + abs(
-                    system.D[part]
-                )
+            for part in np.array_split(np.flatnonzero(stable), min(stable.sum(), 1 + stable.sum() * length // 100_000)):
+                gains[part] = estimated_gains(A[part], system.B[part], system.C[part], grid) + abs(system.D[part])
         peaks = np.nan_to_num(self.bounded.peaks(gains), nan=np.inf, posinf=np.inf)
         error, effort, _ = self.bounded.parts(peaks.reshape(*batch, -1))
         time_constant = np.where(rate < 0, -1 / rate, np.inf).reshape(batch)
@@ -138,9 +126,7 @@ class Costs:
             terms = np.log(design.weights[0] * misses[0] + design.weights[1] * misses[1] + 1e-150) / 2
         elif design.objective == "time-constant":
             # The time constant leaves Kp free, so the error breaks the tie.
-            terms = _towards(np.log(tau), design.time_constant_target) + 0.02 * error.max(
-                axis=1, keepdims=True
-            )
+            terms = _towards(np.log(tau), design.time_constant_target) + 0.02 * error.max(axis=1, keepdims=True)
         else:
             terms = _towards(error, design.error_target)
             if not design.placed or not len(self.channels):

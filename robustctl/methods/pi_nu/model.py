@@ -140,9 +140,7 @@ class Bounded:
 
     def family(self, K: Feedback, halvings: int = 3, channels: Any = None) -> Family:
         exact, channels = K.map(Affine.of), self.channels if channels is None else channels
-        return Family(
-            self.problem.box, lambda p: self.system(plant_at(self.problem, p), exact, channels), halvings
-        )
+        return Family(self.problem.box, lambda p: self.system(plant_at(self.problem, p), exact, channels), halvings)
 
     def peaks(self, gains: Array) -> Array:
         """From peak-to-peak gains [..., signal, channel] to the peaks of all signals, along one axis."""
@@ -165,12 +163,8 @@ def sampled_controller(file: GainFile) -> System:
     g = law.read(*law_inputs(file))
     g = law.Gains(**vars(g) | {"limits": None})
     inputs, m, n = len(g.Kp), len(g.Kp[0]), len(g.Ks[0])
-    u, state = matrices_of(
-        lambda s, y, x: law.feedback(g, s, [0.0] * m, y, x, [0.0] * inputs)[:2], g.states, m, n
-    )
-    return System(
-        state[:, : g.states], state[:, g.states :], u[:, : g.states], u[:, g.states :], discrete=True
-    )
+    u, state = matrices_of(lambda s, y, x: law.feedback(g, s, [0.0] * m, y, x, [0.0] * inputs)[:2], g.states, m, n)
+    return System(state[:, : g.states], state[:, g.states :], u[:, : g.states], u[:, g.states :], discrete=True)
 
 
 def sampled_plant(problem: Problem, values: Mapping[str, Any]) -> System:

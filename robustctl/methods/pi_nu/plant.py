@@ -21,24 +21,18 @@ from .model import plant_at, sampled_controller, sampled_plant, signal_bounds
 from .problem import Problem
 from .sampling import error_responses, ramped
 
-
 OPTIONS = ("worst_case",)
 
 
 def loop(problem: Problem, file: GainFile, point: Array) -> Loop:
-    return Loop(
-        sampled_plant(problem, problem.box.values(point)).centers(), sampled_controller(file).centers()
-    )
+    return Loop(sampled_plant(problem, problem.box.values(point)).centers(), sampled_controller(file).centers())
 
 
 def scenarios(problem: Problem, file: GainFile, options: Options) -> list[Scenario]:
     bound = figure_value(file, "error_bound", problem.sizes[2])
     tau = figure_value(file, "time_constant")
     if options.worst_case:
-        return [
-            _worst_case(problem, file, output, options.duration or 14 * tau, bound)
-            for output in range(len(bound))
-        ]
+        return [_worst_case(problem, file, output, options.duration or 14 * tau, bound) for output in range(len(bound))]
 
     simulation, Ts, m = problem.simulation, problem.sample_time, problem.sizes[2]
     table = np.array(simulation.csv.rows) if simulation.csv else None
@@ -92,12 +86,11 @@ def _outside_the_proof(problem: Problem, signals: Array) -> list[str]:
     peaks = abs(np.diff(np.vstack([history, signals]), order, axis=0)).max(axis=0, initial=0.0) / Ts**order
     rounding = 2**order * 4e-16 * abs(signals).max(axis=0) / Ts**order
     names = [
-        f"{kind} {i + 1}"
-        for kind in ("reference", "disturbance")
-        for i in range(len(getattr(problem.signals, kind)))
+        f"{kind} {i + 1}" for kind in ("reference", "disturbance") for i in range(len(getattr(problem.signals, kind)))
     ]
     notes = [
-        f"The bound does not cover this run: derivative {order} of {name} reaches {peak:.4g}, and [signals] allows {limit:g}."
+        f"The bound does not cover this run: derivative {order} of {name} reaches {peak:.4g}, and [signals] "
+        f"allows {limit:g}."
         for name, peak, limit in zip(names, peaks, signal_bounds(problem)[0])
         if peak > limit * (1 + 1e-6) + rounding[names.index(name)]
     ]
@@ -110,9 +103,7 @@ def _outside_the_proof(problem: Problem, signals: Array) -> list[str]:
     return notes
 
 
-def _worst_case(
-    problem: Problem, file: GainFile, output: int, duration: float, bound: list[float]
-) -> Scenario:
+def _worst_case(problem: Problem, file: GainFile, output: int, duration: float, bound: list[float]) -> Scenario:
     """Each bounded signal follows the sign of the impulse response, backwards from the end of the run."""
     box, Ts, m = problem.box, problem.sample_time, problem.sizes[2]
     point = worst_point(file, box, output)
@@ -145,9 +136,7 @@ def _plant(
     """Exact for an input held and a disturbance ramped over each sample. A nonlinearity is held."""
     simulation, Ts, (n, _, m) = problem.simulation, problem.sample_time, problem.sizes
     plant = plant_at(problem, values)
-    transition, inputs = (
-        center(M).tolist() for M in held(plant["A"], np.hstack([plant["B"], plant["N"]]), Ts)
-    )
+    transition, inputs = (center(M).tolist() for M in held(plant["A"], np.hstack([plant["B"], plant["N"]]), Ts))
     ramp = np.hstack(ramped(plant["A"], plant["E"], Ts)).tolist()
     C, F, count = plant["C"].tolist(), plant["F"].tolist(), len(signals) - 1
     t = np.arange(count) * Ts
@@ -166,7 +155,7 @@ def _plant(
         noise,
     ]
 
-    def parts(w: Vector) -> list[list[float]]:
+    def parts(w: Vector) -> list[Vector]:
         return split(w, *(column.shape[1] for column in columns))
 
     def observe(x: Vector, w: Vector) -> tuple[Vector, Vector]:
@@ -182,9 +171,7 @@ def _plant(
         (time,), _, _, d, d_next, g, _ = parts(w)
         if simulation.nonlinearity:
             names = {
-                f"{letter}{i + 1}": value
-                for letter, vector in (("x", x), ("u", u))
-                for i, value in enumerate(vector)
+                f"{letter}{i + 1}": value for letter, vector in (("x", x), ("u", u)) for i, value in enumerate(vector)
             }
             g = [parse(entry)({**values, **names, "t": time}) for entry in simulation.nonlinearity]
         return added(product(transition, x), product(inputs, [*u, *g]), product(ramp, [*d, *d_next]))

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, ValidationInfo
 
 from ...errors import InputError, suggestion
-from ...files.parameters import Parameters, box_of, names_used, require_names, require_finite
+from ...files.parameters import Parameters, box_of, names_used, require_finite, require_names
 from ...files.problem_file import DesignSection, ProblemBase, amend
 from ...files.values import (
     MAX_STATES,
@@ -31,6 +31,7 @@ from ...files.values import (
 )
 from ...numerics.box import Box
 
+TRADE_OFF = ("effort_bound", "error_bound")
 PATTERNS = ("butterworth", "bessel")
 Positives = Annotated[list[Positive], AsList, Field(min_length=1, max_length=100)]
 
@@ -118,11 +119,7 @@ def _one_per_integrator(value: Any, info: ValidationInfo) -> Any:
     value = nested(value, info)
     if not isinstance(value, list):
         return [value]
-    return (
-        [value]
-        if value and isinstance(value[0], list) and not any(isinstance(x, list) for x in value[0])
-        else value
-    )
+    return [value] if value and isinstance(value[0], list) and not any(isinstance(x, list) for x in value[0]) else value
 
 
 class Gains(Section):
@@ -219,9 +216,7 @@ class Problem(ProblemBase):
         _per_channel(design, "design", error_max=outputs, effort_max=inputs)
         _per_channel(self.runtime, "runtime", input_limits=inputs)
         if design.effort_max and self.plant.N and design.order > 1:
-            raise InputError(
-                "cannot be bounded with a nonlinearity above order 1; remove it", key="design.effort_max"
-            )
+            raise InputError("cannot be bounded with a nonlinearity above order 1; remove it", key="design.effort_max")
         if self.observer:
             self.observer.require(n, "observer.poles", "one per state")
 
@@ -256,9 +251,7 @@ class Problem(ProblemBase):
                     key="simulation.csv",
                 )
             if simulation.reference or (simulation.disturbance and width > outputs):
-                raise InputError(
-                    "gives a signal that is also given as an expression; keep one", key="simulation.csv"
-                )
+                raise InputError("gives a signal that is also given as an expression; keep one", key="simulation.csv")
 
     def settle_gains(self, gains: Gains) -> None:
         n, inputs, outputs = self.sizes
@@ -269,9 +262,7 @@ class Problem(ProblemBase):
         amend(
             gains,
             Kp=oriented(gains.Kp, inputs, outputs, "gains.Kp", "inputs by outputs"),
-            Ki=[
-                oriented(K, inputs, outputs, f"gains.Ki[{i}]", "inputs by outputs") for i, K in enumerate(Ki)
-            ],
+            Ki=[oriented(K, inputs, outputs, f"gains.Ki[{i}]", "inputs by outputs") for i, K in enumerate(Ki)],
             Ks=oriented(gains.Ks, inputs, n, "gains.Ks", "inputs by states"),
         )
         if gains.L is not None:
@@ -284,3 +275,9 @@ def _per_channel(section: Section, table: str, **counts: int) -> None:
         if (values := getattr(section, name)) is not None:
             values = values * count if len(values) == 1 and count else values
             amend(section, **{name: sized(values, count, f"{table}.{name}", "one per channel")})
+
+
+def from_matrices(matrices: dict[str, Any], discrete: bool) -> dict[str, Any]:
+    if discrete:
+        raise InputError("should be in continuous time for pi-nu", key="system")
+    return {"plant": matrices}

@@ -30,9 +30,7 @@ class Requirements:
     def review(self, figures: dict[str, Figure], warnings: list[str]) -> None:
         design = self.problem.design
         bound, attained = (np.array(figures[name].value) for name in ("error_bound", "error_attained"))
-        self.require(
-            "error_max", bound, f"an error of {numbers(attained)} is attained, and the bound reached is"
-        )
+        self.require("error_max", bound, f"an error of {numbers(attained)} is attained, and the bound reached is")
         if "effort_bound" in figures:
             self.require("effort_max", figures["effort_bound"].value, "the bound reached on the effort is")
 

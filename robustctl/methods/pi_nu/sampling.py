@@ -53,9 +53,7 @@ def error_responses(problem: Problem, file: GainFile, point: Array, count: int) 
     return response
 
 
-def sampled_peaks(
-    problem: Problem, file: GainFile, points: Array, time_constant: float
-) -> list[float] | None:
+def sampled_peaks(problem: Problem, file: GainFile, points: Array, time_constant: float) -> list[float] | None:
     """The peak of output j at points[j]; None if the response is too long to sum."""
     count, bounds = int(16 * time_constant / problem.sample_time) + 50, signal_bounds(problem)[0]
     if count * len(bounds) * 3 * problem.sizes[0] > _MAX_NUMBERS:

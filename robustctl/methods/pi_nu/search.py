@@ -97,9 +97,7 @@ class Search:
 
         def performance(candidates: Array) -> tuple[Array, Array]:
             K = space.gains(candidates)
-            sampling = (
-                [np.asinh(costs.sampled_growth(K) / abs(costs.growth(K)).max() + 0.05)] if adjustable else []
-            )
+            sampling = [np.asinh(costs.sampled_growth(K) / abs(costs.growth(K)).max() + 0.05)] if adjustable else []
             return costs.costs(K), np.hstack([limits(K), *sampling])
 
         if instability(x[None])[0].max() >= 0 or not np.isfinite(costs.costs(space.gains(x[None]))).all():
@@ -125,9 +123,7 @@ class Search:
         known, surveyed = (table.max(axis=0) for table in figures)
         design, (_, inputs, outputs) = self.problem.design, self.problem.sizes
         margins = [2e-3, 2e-3 if design.time_constant_max or design.objective != "error" else 0.5, 0.5]
-        margins += [2e-3 if design.error_max else np.inf] * outputs + [
-            2e-3 if design.effort_max else np.inf
-        ] * inputs
+        margins += [2e-3 if design.error_max else np.inf] * outputs + [2e-3 if design.effort_max else np.inf] * inputs
         worse = surveyed > known + np.array(margins[: len(known)]) * abs(known)
         return list(self.survey.points[figures[1].argmax(axis=0)[worse]])
 

@@ -31,9 +31,7 @@ def observer_gain(problem: Problem) -> Array | None:
     if (observer := problem.observer) is None:
         return None
     if observer.poles is None and observer.scale is None:
-        raise InputError(
-            "is missing; give the observer's bandwidth in rad/s, or its poles", key="observer.scale"
-        )
+        raise InputError("is missing; give the observer's bandwidth in rad/s, or its poles", key="observer.scale")
     plant = plant_at(problem, problem.box.nominal_values)
     return place(plant["A"].T, plant["C"].T, poles_of(observer, len(plant["A"])) * (observer.scale or 1.0)).T
 
@@ -72,12 +70,8 @@ def spaces(problem: Problem) -> Iterator[Space]:
     rng = np.random.default_rng(design.seed)
     if design.placed:
         if design.pattern and not (design.scale or design.scale_range):
-            raise InputError(
-                f"is missing; give the {design.pattern} poles' bandwidth in rad/s", key="design.scale"
-            )
-        for low, high in (
-            [design.scale_range] if design.scale_range else [(g, g) for g in design.scale or [1.0]]
-        ):
+            raise InputError(f"is missing; give the {design.pattern} poles' bandwidth in rad/s", key="design.scale")
+        for low, high in [design.scale_range] if design.scale_range else [(g, g) for g in design.scale or [1.0]]:
             yield _placed(nominal, low, high, rng)
     elif design.scale or design.scale_range:
         raise InputError("has no poles to scale; add design.poles or remove it", key="design.scale")
@@ -171,6 +165,4 @@ def _free(nominal: _Nominal, gain_max: float, rng: np.random.Generator) -> Itera
         found = True
         yield Space(gains, (-reach, reach), np.clip(np.asinh(start / unit).ravel(), -reach, reach)[None])
     if not found:
-        raise SpecificationError(
-            "no regulator was found for the nominal plant; give design.poles", key="design"
-        )
+        raise SpecificationError("no regulator was found for the nominal plant; give design.poles", key="design")

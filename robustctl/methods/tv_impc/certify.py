@@ -1,6 +1,7 @@
 """Finds a certificate for the whole time-varying loop, and the figures of the frozen one."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ...numerics.lyapunov import find_certificate
 from ...numerics.margins import Loop
 from ...runtime.laws import tv_impc as law
 from .check import eso_bounds, loop_vertices
-from .model import controller, delayed_plant
+from .model import controller, delayed_plant, disturbance_band
 from .polytope import extremes
 from .problem import Problem
 
@@ -36,9 +37,7 @@ def frozen_loops(problem: Problem, g: law.Gains, cloud: Array) -> Iterator[tuple
     box = problem.box
     for k in extremes(cloud):
         for point in box.landmarks():
-            where = f"t = {k * problem.sample_time:g} s" + (
-                f" with {box.describe(point)}" if box.ranges else ""
-            )
+            where = f"t = {k * problem.sample_time:g} s" + (f" with {box.describe(point)}" if box.ranges else "")
             yield where, frozen_loop(problem, g, cloud[k], point)
 
 
@@ -71,17 +70,13 @@ def loop_proof(problem: Problem, g: law.Gains, job: Job) -> dict[str, Any] | Non
     return None
 
 
-def _cells(
-    problem: Problem, g: law.Gains, rate: float, job: Job, *, last: bool
-) -> list[dict[str, Any]] | None:
+def _cells(problem: Problem, g: law.Gains, rate: float, job: Job, *, last: bool) -> list[dict[str, Any]] | None:
     """The plant's parameters are constant, so each cell of their box may have its own Lyapunov function."""
     box, solver = problem.box, problem.design.solver
     done: list[dict[str, Any]] = []
     waiting = [""]
     while waiting:
-        job.begin(
-            f"certifying a decay of {rate:g} per sample", sum(0.5 ** len(cell["cell"]) for cell in done)
-        )
+        job.begin(f"certifying a decay of {rate:g} per sample", sum(0.5 ** len(cell["cell"]) for cell in done))
         cell = waiting.pop()
         A = loop_vertices(problem, g, cell)
         if found := find_certificate(A, rate, job, solver, thorough=last and not box.ranges):
@@ -107,6 +102,17 @@ def add_figures(problem: Problem, g: law.Gains, cloud: Array, file: GainFile) ->
     figures["gain_margin_lower"] = Figure(lower.max(), "checked", "factor to which it may fall")
     figures["delay_margin"] = Figure(
         delay.min() * problem.sample_time, "checked", "further delay that the frozen loop takes", "s"
+    )
+    band, gains = disturbance_band(problem), []
+    for point in problem.box.landmarks():
+        loop, entry = (
+            frozen_loop(problem, g, cloud.mean(axis=0), point),
+            delayed_plant(problem, problem.box.values(point))[1],
+        )
+        open_loop = replace(loop.plant, B=entry.center).response(np.exp(1j * band))[:, 0, 0]
+        gains.append(np.sqrt(np.mean((loop.sensitivity(band) * abs(open_loop)) ** 2)))
+    figures["disturbance_gain"] = Figure(
+        max(gains), "checked", "RMS gain from d to the error, up to disturbance_bandwidth"
     )
     figures["vertices"] = Figure(len(g.K), "informative", "of the polytope around the coefficients")
     if g.L and problem.box.ranges:

@@ -97,9 +97,7 @@ def _require_inside(problem: Problem, g: law.Gains) -> None:
         _, miss = g.polytope.locate(list(coefficients.T))
         # Half of the slack is left for the rounding of another platform's sine.
         for k in np.flatnonzero(~(miss + np.zeros(len(coefficients)) <= g.polytope.slack / 2))[:1]:
-            raise CheckError(
-                f"the coefficients leave the polytope at t = {(first + k) * problem.sample_time:g} s"
-            )
+            raise CheckError(f"the coefficients leave the polytope at t = {(first + k) * problem.sample_time:g} s")
         first += len(coefficients)
 
 
@@ -129,9 +127,7 @@ def _require_decay(problem: Problem, g: law.Gains, proof: LoopProof) -> None:
 
 
 def _matrices(proof: Cell | StabiliserProof, vertices: int, size: int) -> tuple[Array, Array]:
-    if len(proof.P) not in (1, vertices) or {(len(M), len(M[0])) for M in (proof.T, *proof.P)} != {
-        (size, size)
-    }:
+    if len(proof.P) not in (1, vertices) or {(len(M), len(M[0])) for M in (proof.T, *proof.P)} != {(size, size)}:
         raise CheckError("the certificate does not have a matrix of the right size for each vertex")
     return np.array(proof.T), np.array(proof.P)
 
@@ -141,9 +137,7 @@ def dissipates(g: law.Gains, proof: StabiliserProof) -> bool:
     F, G = error_system(g.model, widened(g))
     T, P = _matrices(proof, len(g.K), len(G))
     coordinates, size = Coordinates(T), len(G)
-    step = block([[coordinates.matrix(F + G @ Affine.of(g.K)[:, None]), coordinates.inputs(Affine.of(G))]])[
-        :, None
-    ]
+    step = block([[coordinates.matrix(F + G @ Affine.of(g.K)[:, None]), coordinates.inputs(Affine.of(G))]])[:, None]
     error, state = Affine.of(np.append(T[0], 0.0)[None]) / proof.gain, np.eye(size, size + 1)
 
     def inequalities(P: Affine) -> list[Above]:
@@ -157,15 +151,11 @@ def eso_bounds(g: law.Gains) -> dict[str, Bound]:
     """The ℓ1 norms of (19). The paper's (22) takes the static gain, which is no bound."""
     A, C = eso_system(g.model)
     identity = np.eye(len(A))
-    errors = System(
-        A - Affine.of(np.array(g.L)[:, None]) @ C, identity[:, -1:], identity, np.zeros((len(A), 1)), True
-    )
+    errors = System(A - Affine.of(np.array(g.L)[:, None]) @ C, identity[:, -1:], identity, np.zeros((len(A), 1)), True)
     *states, load = peak_gains(errors.batched(1), 0, halvings=5).upper[0, 0, :, 0]
     if not np.isfinite(load):
         return {}
     return {
-        "eso_disturbance_gain": Bound(
-            load, "peak error of the estimate of d, per unit step in d a sample", NOMINAL
-        ),
+        "eso_disturbance_gain": Bound(load, "peak error of the estimate of d, per unit step in d a sample", NOMINAL),
         "eso_state_gains": Bound(states, "the same for each state's estimate", NOMINAL),
     }

@@ -22,9 +22,7 @@ def require_plant(problem: Problem, model: law.Model, *, observing: bool) -> lis
     """Refuse a plant that the internal model cannot copy or invert. Returns warnings."""
     if abs(pole := _outermost([1.0, *model.a])) >= _EDGE:
         key, advice = (
-            ("inner_loop", "change kp and kd")
-            if problem.inner_loop
-            else ("plant", "stabilise it with an [inner_loop]")
+            ("inner_loop", "change kp and kd") if problem.inner_loop else ("plant", "stabilise it with an [inner_loop]")
         )
         raise SpecificationError(
             f"the plant is not stable: it has a pole at z = {pole_text(pole)} (modulus {abs(pole):.6g}); {advice}",
@@ -42,12 +40,14 @@ def require_plant(problem: Problem, model: law.Model, *, observing: bool) -> lis
     A, C = eso_system(model)
     for mode in uncontrollable_modes(A.T, C.T)[:1] if observing else ():
         raise SpecificationError(
-            f"the ESO cannot observe the mode at z = {pole_text(mode)}; remove it from the plant, or set design.eso = false",
+            f"the ESO cannot observe the mode at z = {pole_text(mode)}; remove it from the plant, or set "
+            "design.eso = false",
             key="plant",
         )
     return [
         f"The plant's zero at z = {pole_text(zero)} will make the input ring at "
-        f"{np.angle(zero) / (2 * np.pi * problem.sample_time):.4g} Hz, for about {-1 / np.log(abs(zero)):.0f} samples after each kick."
+        f"{np.angle(zero) / (2 * np.pi * problem.sample_time):.4g} Hz, for about {-1 / np.log(abs(zero)):.0f} "
+        "samples after each kick."
         for zero in np.roots(model.b)
         if abs(zero) > 0.9 and zero.imag >= 0 and np.angle(zero) > 3 * -np.log(abs(zero))
     ]
@@ -71,14 +71,8 @@ def require_observable(problem: Problem, exosystem: Exosystem, degree: int) -> N
         parts.append(np.column_stack([np.linalg.det(rows[:, 1:]), 1 / np.linalg.cond(past)]))
     determinant, conditioning = np.vstack(parts).T
     # Between two samples the determinant can pass through zero without landing on it.
-    crossing = (determinant[:-1] * determinant[1:] < 0) & (
-        abs(determinant[1:]) < 0.1 * abs(determinant).max()
-    )
-    lost = (
-        ~(conditioning > 1e-14)
-        | (abs(determinant) <= 1e-10 * abs(determinant).max())
-        | np.append(False, crossing)
-    )
+    crossing = (determinant[:-1] * determinant[1:] < 0) & (abs(determinant[1:]) < 0.1 * abs(determinant).max())
+    lost = ~(conditioning > 1e-14) | (abs(determinant) <= 1e-10 * abs(determinant).max()) | np.append(False, crossing)
     if lost.any():
         raise SpecificationError(
             f"loses observability at t = {max(lost.argmax() + 1 - order, 0) * problem.sample_time:g} s, where r no "

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, SpecificationError
-from ...files.gain_file import Figure, GainFile, law_inputs
+from ...files.gain_file import GainFile, law_inputs
 from ...files.values import sized
 from ...files.writing import plain
 from ...numerics.affine import Array
@@ -64,14 +64,10 @@ def analyze(problem: Problem, job: Job) -> Draft:
     if not problem.design.eso:
         gains = {name: value for name, value in gains.items() if name not in ("L1", "L2")}
     K = gains["K"] = (
-        [[row[0] for row in gains["K"]]]
-        if "polytope" not in gains and len(gains["K"][0]) == 1
-        else gains["K"]
+        [[row[0] for row in gains["K"]]] if "polytope" not in gains and len(gains["K"][0]) == 1 else gains["K"]
     )
     # Gains that are too few for the plant's delay were designed for less of it, and are judged as such.
-    fitting = (
-        delay for delay in range(problem.plant.delay, -1, -1) if _model(problem, delay)[0].size == len(K[0])
-    )
+    fitting = (delay for delay in range(problem.plant.delay, -1, -1) if _model(problem, delay)[0].size == len(K[0]))
     gains.setdefault("delay", next(fitting, problem.plant.delay))
     model, cloud, warnings = _prepared(problem, gains["delay"], observing=False)
     sized(K[0], model.size, "gains.K", "the larger of the exosystem's order and the plant's with its delay")
@@ -82,9 +78,7 @@ def analyze(problem: Problem, job: Job) -> Draft:
         )
 
     shapes = dict.fromkeys(attempt[1:] for attempt in _ATTEMPTS)
-    for polytope in (
-        [gains["polytope"]] if "polytope" in gains else (enclose(cloud, *shape) for shape in shapes)
-    ):
+    for polytope in [gains["polytope"]] if "polytope" in gains else (enclose(cloud, *shape) for shape in shapes):
         rows = K * len(polytope["vertices"]) if len(K) == 1 else K
         file, g = _file(problem, gains | {"K": rows, "polytope": polytope}, warnings)
         _require_decay_possible(problem, require_frozen_stable(problem, g, cloud))
@@ -113,25 +107,20 @@ def _require_decay_possible(problem: Problem, radius: float) -> None:
 def design(problem: Problem, job: Job) -> Draft:
     settings = problem.design
     model, cloud, warnings = _prepared(problem, problem.plant.delay, observing=settings.eso)
-    _require_decay_possible(
-        problem, max(abs(np.roots(p)).max(initial=0.0) for p in ([1.0, *model.a], model.b))
-    )
+    _require_decay_possible(problem, max(abs(np.roots(p)).max(initial=0.0) for p in ([1.0, *model.a], model.b)))
     lowest, limit_met = np.inf, False
-    for radius, *shape in _ATTEMPTS:
+    for radius, intervals, slack in _ATTEMPTS:
         job.begin("tuning")
         radius = min(radius, 1 - 1.2 * (1 - (settings.decay_max or 1)))
         tuner = Tuner(problem, model, cloud.mean(axis=0), max(radius, 0.05), job.share(0.5))
-        peak, result = _within_limit(tuner, cloud, enclose(cloud, *shape), warnings, job)  # type: ignore[arg-type]
+        peak, result = _within_limit(tuner, cloud, enclose(cloud, intervals, slack), warnings, job)
         lowest, limit_met = min(lowest, peak), limit_met or peak <= settings.sensitivity_max
         if result is None:
             continue
-        file, g, stabiliser, gain = result
+        file, g, stabiliser = result
         if proof := loop_proof(problem, g, job):
             file.certificate.update(loop=proof, stabiliser=stabiliser.proof)
             add_figures(problem, g, cloud, file)
-            file.figures["disturbance_gain"] = Figure(
-                gain, "checked", "RMS gain from d to the error, up to disturbance_bandwidth"
-            )
             return Draft(file, solver=stabiliser.solver)
     if job.remaining <= 0:
         raise out_of_time("tuning")
@@ -147,7 +136,7 @@ def design(problem: Problem, job: Job) -> Draft:
 
 def _within_limit(
     tuner: Tuner, cloud: Array, polytope: dict[str, Any], warnings: list[str], job: Job
-) -> tuple[float, tuple[GainFile, law.Gains, Stabiliser, float] | None]:
+) -> tuple[float, tuple[GainFile, law.Gains, Stabiliser] | None]:
     """Alternate tuning and synthesis until the scheduled loop meets the limit. Also returns the peak reached."""
     problem, limit = tuner.problem, tuner.problem.design.sensitivity_max
     F, G = error_system(tuner.model, np.array(polytope["vertices"]))
@@ -172,7 +161,7 @@ def _within_limit(
             key=lambda pair: pair[0],
         )
         if peak <= limit:
-            return peak, (file, g, stabiliser, float(np.exp(optimum.cost) / np.sqrt(len(tuner.band))))
+            return peak, (file, g, stabiliser)
         angles = worst.angles()
         angle = angles[worst.sensitivity(angles).argmax()]
         tuner.angles = np.append(tuner.angles, angle)

@@ -47,14 +47,10 @@ def model_constants(problem: Problem, delay: int) -> dict[str, Any]:
     """The law's constants, for a controller that allows for `delay` samples."""
     A, inputs, C = map(center, discrete_plant(problem, problem.box.nominal_values))
     if not (np.isfinite(A).all() and np.isfinite(inputs).all() and np.isfinite(C).all()):
-        raise SpecificationError(
-            "is not finite once discretised; check its numbers and sample_time", key="plant"
-        )
+        raise SpecificationError("is not finite once discretised; check its numbers and sample_time", key="plant")
     (b, a), (b_load, _) = (transfer_function(A, inputs[:, [i]], C) for i in (0, 1))
     if abs(b.sum()) <= 1e-12 * abs(b).sum():
-        raise SpecificationError(
-            "has a zero at z = 1, so its input cannot hold the output at a constant", key="plant"
-        )
+        raise SpecificationError("has a zero at z = 1, so its input cannot hold the output at a constant", key="plant")
     cancel = b_load.sum() / b.sum()
     b = np.concatenate([np.zeros(delay), np.where(abs(b) > 1e-12 * abs(b).max(), b, 0.0)])
     result: dict[str, Any] = {}
@@ -79,9 +75,7 @@ def model_constants(problem: Problem, delay: int) -> dict[str, Any]:
     }
 
 
-def controller(
-    model: law.Model, K: Vector, H: Vector, L: Vector, coefficients: Vector, *, exact: bool
-) -> System:
+def controller(model: law.Model, K: Vector, H: Vector, L: Vector, coefficients: Vector, *, exact: bool) -> System:
     """The runtime's law at frozen coefficients and without its limits, from y to u.
 
     Entries of the arguments may be columns [batch, 1], which gives a batch of controllers.
@@ -124,3 +118,9 @@ def coefficient_batches(exosystem: Exosystem, degree: int, count: int) -> Iterat
         lambdas = [entry + np.zeros(len(k)) for entry in exosystem.recursion(k)]
         coming: list[Vector] = [[entry[i : i + length] for entry in lambdas] for i in range(look_ahead)]
         yield np.column_stack(schedule(coming, degree))
+
+
+def disturbance_band(problem: Problem) -> Array:
+    """Even frequencies, in rad/sample, up to the disturbance's bandwidth: by default 1 % of Nyquist's."""
+    top = (problem.design.disturbance_bandwidth or 0.01 * np.pi / problem.sample_time) * problem.sample_time
+    return min(top, np.pi) * (np.arange(8) + 0.5) / 8

@@ -33,12 +33,8 @@ def scenarios(problem: Problem, file: GainFile, options: Options) -> list[Scenar
     duration = options.duration or simulation.duration or min(horizon, 20_000 * Ts)
     count, exosystem = len(times(duration, Ts)), Gains.read(*law_inputs(file)).exosystem
     if (w0 := problem.exosystem.w0) is None:
-        raise InputError(
-            "is missing; a simulation needs it, so pass --set exosystem.w0=[…]", key="exosystem.w0"
-        )
-    if problem.exosystem.model_dump(include={"S", "Q"}) != {
-        key: file.problem["exosystem"][key] for key in "SQ"
-    }:
+        raise InputError("is missing; a simulation needs it, so pass --set exosystem.w0=[…]", key="exosystem.w0")
+    if problem.exosystem.model_dump(include={"S", "Q"}) != {key: file.problem["exosystem"][key] for key in "SQ"}:
         rows = [[parse(entry) for entry in row] for row in (*problem.exosystem.S, *problem.exosystem.Q)]
         exosystem = replace(exosystem, S=rows[:-1], Q=rows[-1], constants=dict(problem.box.nominal_values))
 

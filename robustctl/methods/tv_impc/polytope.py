@@ -51,9 +51,7 @@ def _simplex(points: Array, margin: float) -> Array:
     size, rng = points.shape[1], np.random.default_rng(0)
     normals = np.linalg.svd(np.eye(size + 1) - 1 / (size + 1))[0][:, :size]  # they sum to zero
     few = points[:: 1 + len(points) // 2000]
-    turned = (
-        normals @ np.linalg.qr(rng.standard_normal((size, size)))[0] for _ in range(200 if size > 1 else 1)
-    )
+    turned = (normals @ np.linalg.qr(rng.standard_normal((size, size)))[0] for _ in range(200 if size > 1 else 1))
     normals = min(turned, key=lambda candidate: (few @ candidate.T).max(axis=0).sum())
     offsets = (points @ normals.T).max(axis=0) + _PADDING + margin
     return np.column_stack([offsets, -normals]) / offsets.sum()

@@ -27,6 +27,7 @@ from ...files.values import (
 from ...numerics.box import Box
 from ...runtime.laws.exosystem import MAX_ORDER
 
+TRADE_OFF = ("peak_sensitivity", "disturbance_gain")
 MAX_PLANT_ORDER = 12
 MAX_HORIZON = 5_000_000  # samples
 
@@ -119,9 +120,7 @@ class Problem(ProblemBase):
 
     def at(self, point: Any) -> "Problem":
         """This problem with its parameters known exactly."""
-        return self.model_copy(
-            update={"parameters": {name: exactly(x) for name, x in self.box.values(point).items()}}
-        )
+        return self.model_copy(update={"parameters": {name: exactly(x) for name, x in self.box.values(point).items()}})
 
     def settle(self) -> None:
         self._settle_plant()
@@ -130,9 +129,7 @@ class Problem(ProblemBase):
         if design.eso_poles is not None:
             sized(design.eso_poles, n + 1, "design.eso_poles", "one per state and one for the disturbance")
             if max(abs(complex(pole)) for pole in design.eso_poles) >= 1:
-                raise InputError(
-                    "are poles in z, and should lie inside the unit circle", key="design.eso_poles"
-                )
+                raise InputError("are poles in z, and should lie inside the unit circle", key="design.eso_poles")
             if design.eso_bandwidth:
                 raise InputError("is given together with eso_bandwidth; keep one", key="design.eso_poles")
         if self.runtime.input_limits:
@@ -152,9 +149,7 @@ class Problem(ProblemBase):
                 raise InputError("needs both num and den, and then none of A, B, C and E", key="plant")
             for name in ("num", "den"):
                 values = getattr(plant, name)
-                amend(
-                    plant, **{name: values[next((i for i, x in enumerate(values) if x != 0), len(values)) :]}
-                )
+                amend(plant, **{name: values[next((i for i, x in enumerate(values) if x != 0), len(values)) :]})
             if not 0 < len(plant.num or []) < len(plant.den or []):
                 raise InputError("should be non-zero and of lower degree than den", key="plant.num")
         else:
@@ -163,9 +158,7 @@ class Problem(ProblemBase):
             n = plant.order
             for name, shape in {"A": (n, n), "B": (n, 1), "E": (n, 1), "C": (1, n)}.items():
                 if (given := getattr(plant, name)) is not None:
-                    amend(
-                        plant, **{name: oriented(given, *shape, f"plant.{name}", "one input and one output")}
-                    )
+                    amend(plant, **{name: oriented(given, *shape, f"plant.{name}", "one input and one output")})
         if plant.order > MAX_PLANT_ORDER:
             raise InputError(f"has order {plant.order}; the limit is {MAX_PLANT_ORDER}", key="plant")
         for name, entries in plant.entries().items():
@@ -199,3 +192,7 @@ class Problem(ProblemBase):
                 "uses k, which is both the sample index and a parameter; rename the parameter",
                 key="simulation.disturbance",
             )
+
+
+def from_matrices(matrices: dict[str, Any], discrete: bool) -> dict[str, Any]:
+    return {"plant": {"time": "discrete" if discrete else "continuous", **matrices}}

@@ -33,9 +33,7 @@ def scaled_problem(F: Array, G: Array, K0: Array, rate: float) -> tuple[Coordina
     if coordinates is None:
         return None
     circle = rate * np.exp(1j * np.linspace(0, np.pi, 200))
-    states = System(
-        coordinates.matrix(mean), coordinates.inputs(G), np.eye(len(G)), np.zeros(G.shape)
-    ).response(circle)
+    states = System(coordinates.matrix(mean), coordinates.inputs(G), np.eye(len(G)), np.zeros(G.shape)).response(circle)
     unit = float(abs(coordinates.T[:1] @ states).max())
     return Coordinates(coordinates.T * np.linalg.norm(coordinates.inputs(G))), unit
 
@@ -54,9 +52,7 @@ def synthesise(F: Array, G: Array, K0: Array, rate: float, job: Job, solver: str
         now = [(M + M.mT - Q) * rate**2, A @ M + (B / _WEIGHT) @ T, C @ M + D @ T]
         storage, step, output = (part[..., :, None, :, :] for part in now)
         bound = square[..., None, None, :, :] * np.eye(2)
-        return [
-            Above(symmetric([[storage], [0, 1.0], [step, B, Q[..., None, :, :, :]], [output, 0, 0, bound]]))
-        ]
+        return [Above(symmetric([[storage], [0, 1.0], [step, B, Q[..., None, :, :, :]], [output, 0, 0, bound]]))]
 
     variables = {
         "Q": Variable((count, n, n), symmetric=True),
@@ -64,9 +60,7 @@ def synthesise(F: Array, G: Array, K0: Array, rate: float, job: Job, solver: str
         "T": Variable((count, 1, n)),
         "square": Variable((1, 1)),
     }
-    found = solve(
-        variables, inequalities, job, solver=solver, minimise=lambda square, **_: square, margin=1e-3
-    )
+    found = solve(variables, inequalities, job, solver=solver, minimise=lambda square, **_: square, margin=1e-3)
     if found is None:
         return None
     Q, M, T, square = found.values.values()

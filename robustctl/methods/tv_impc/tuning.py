@@ -9,7 +9,7 @@ from ...numerics.job import Job
 from ...numerics.linear import System, center, closed
 from ...numerics.optimise import Optimum, minimax
 from ...runtime.laws import tv_impc as law
-from .model import columns, controller, delayed_plant, error_system, eso_system
+from .model import columns, controller, delayed_plant, disturbance_band, error_system, eso_system
 from .problem import Problem
 
 _STARTS = 8
@@ -53,9 +53,7 @@ class Tuned:
 class Tuner:
     """Minimises the RMS gain from a low-frequency disturbance to the error, under a limit on sensitivity."""
 
-    def __init__(
-        self, problem: Problem, model: law.Model, coefficients: Array, radius: float, job: Job
-    ) -> None:
+    def __init__(self, problem: Problem, model: law.Model, coefficients: Array, radius: float, job: Job) -> None:
         self.problem, self.model, self.coefficients, self.radius, self.job = (
             problem,
             model,
@@ -77,12 +75,9 @@ class Tuner:
         plant, entry = delayed_plant(problem, box.enclose(points, points))
         self.plant = plant.batched(len(points)).centers()
         self.disturbed = System(self.plant.A, center(entry), self.plant.C, self.plant.D)
-        band = (design.disturbance_bandwidth or 0.01 * np.pi / problem.sample_time) * problem.sample_time
-        self.band = min(band, np.pi) * (np.arange(8) + 0.5) / 8
+        self.band = disturbance_band(problem)
         near_nyquist = np.pi - np.geomspace(3e-3, 0.3, 8)
-        self.angles = np.concatenate(
-            [np.geomspace(0.01, 0.5, 16), np.linspace(0.55, np.pi, 36), near_nyquist]
-        )
+        self.angles = np.concatenate([np.geomspace(0.01, 0.5, 16), np.linspace(0.55, np.pi, 36), near_nyquist])
 
     def gains(self, x: Array) -> Tuned:
         state, observer, eso = (
@@ -95,7 +90,7 @@ class Tuner:
     def controllers(self, x: Array) -> System:
         gains = self.gains(x)
         system = controller(
-            self.model, *map(columns, (gains.K, gains.H, gains.L)), self.coefficients.tolist(), exact=False
+            self.model, columns(gains.K), columns(gains.H), columns(gains.L), self.coefficients.tolist(), exact=False
         )
         return system.map(lambda M: M[..., None, :, :])
 
@@ -110,9 +105,7 @@ class Tuner:
             poles = np.linalg.eigvals(closed(self.plant, controllers))
             # Any fixed grid would let the optimiser hide a sharp resonance between two of its points.
             poles = np.take_along_axis(poles, abs(np.angle(poles)).argsort(), -1)[..., None]
-            near = abs(np.angle(poles)) + np.minimum(abs(1 - abs(poles)), 0.1) * np.array(
-                [-1.0, -0.4, 0.4, 1.0]
-            )
+            near = abs(np.angle(poles)) + np.minimum(abs(1 - abs(poles)), 0.1) * np.array([-1.0, -0.4, 0.4, 1.0])
             near = np.exp(1j * near.reshape(*poles.shape[:2], -1)) * (1 + 1e-12)
             loop = [
                 controllers.response(points) * plant,

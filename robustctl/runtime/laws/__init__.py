@@ -26,9 +26,7 @@ def law_of(document: Mapping[str, Any]) -> Law:
     module = import_module(f".{method_name(document.get('method')).replace('-', '_')}", __name__)
     fields = Fields(document)
     try:
-        law: Law = module.build(
-            fields.table("gains"), fields.table("runtime"), fields.positive("sample_time")
-        )
+        law: Law = module.build(fields.table("gains"), fields.table("runtime"), fields.positive("sample_time"))
         _ = law.program
     except ArithmeticError as error:
         raise fields.error("gains", f"usable numbers ({error})") from None

@@ -33,9 +33,7 @@ class Model:
 
     @staticmethod
     def read(constants: Fields, Ts: float) -> "Model":
-        mass, force_constant, b, z0 = (
-            constants.positive(key) for key in ("mass", "force_constant", "b", "z0")
-        )
+        mass, force_constant, b, z0 = (constants.positive(key) for key in ("mass", "force_constant", "b", "z0"))
         return Model(
             Ts, mass, force_constant, b, z0, constants.number("a34"), constants.positive("inverse_gain"),
             constants.array("BP", 2), constants.array("filters", 2), constants.positive("current_limit"),
@@ -53,7 +51,7 @@ class Gains:
 
     @staticmethod
     def read(gains: Fields) -> "Gains":
-        return Gains(*(gains.positive(key) for key in ("k", "psi1", "psi0")), gains.optional("eta"))  # type: ignore[call-arg]
+        return Gains(gains.positive("k"), gains.positive("psi1"), gains.positive("psi0"), gains.optional("eta"))
 
     @property
     def states(self) -> int:
@@ -72,9 +70,7 @@ class Gains:
 def feedforward(model: Model, state: Vector, reference: Vector) -> tuple[Scalar, Vector]:
     """The current that the nominal motor needs. It uses the reference only, which keeps the feedback linear."""
     x, v, a = reference
-    friction, state = (
-        model.friction.force(state, v, v * model.Ts, model.Ts) if model.friction else (0.0, state)
-    )
+    friction, state = model.friction.force(state, v, v * model.Ts, model.Ts) if model.friction else (0.0, state)
     return (model.cogging.force(x) + friction + model.mass * a) / model.force_constant, state
 
 
@@ -112,7 +108,7 @@ def build(gains: Fields, constants: Fields, Ts: float) -> Law:
 
     def step(state: Vector, r: Vector, y: Vector, i: Vector) -> Step:
         (starting,), friction, inner = split(state, 1, elements, g.states)
-        (demand, friction), error = feedforward(model, friction, r), y[0] - r[0]  # type: ignore[assignment]
+        (demand, friction), error = feedforward(model, friction, r), y[0] - r[0]
         inner = [where(starting > 0.0, a, b) for a, b in zip(at_rest(g, error, demand, i[0]), inner)]
         result = feedback(model, g, inner, demand, error, i[0])
         return result._replace(state=[0.0, *friction, *result.state])

@@ -62,8 +62,7 @@ def _solved(rows: list[list[Scalar]]) -> list[Scalar]:
         for j in range(i + 1, n):
             swap = abs(rows[j][i]) > abs(rows[i][i])
             rows[i], rows[j] = (
-                [where(swap, b, a) for a, b in zip(*pair)]
-                for pair in ((rows[i], rows[j]), (rows[j], rows[i]))
+                [where(swap, b, a) for a, b in zip(*pair)] for pair in ((rows[i], rows[j]), (rows[j], rows[i]))
             )
         for j in range(i + 1, n):
             factor = divide(rows[j][i], rows[i][i])
@@ -100,9 +99,7 @@ class Polytope:
         listed = table.data.get("factors")
         if not isinstance(listed, list) or len(listed) > 8:
             raise table.error("factors", "a list of matrices")
-        factors = [
-            Fields({"factors": rows}, table.prefix).array("factors", None, size + 1) for rows in listed
-        ]
+        factors = [Fields({"factors": rows}, table.prefix).array("factors", None, size + 1) for rows in listed]
         if not 1 <= (count := prod(map(len, factors))) <= MAX_VERTICES:
             raise table.error("factors", f"for 1 to {MAX_VERTICES} vertices")
         return Polytope(
@@ -120,7 +117,5 @@ class Polytope:
             parts = [maximum(dot(row, offset), 0.0) for row in rows]
             shares.append([divide(part, total(parts)) for part in parts])
         sigma = [prod(choice, start=1.0) for choice in every(*shares)]
-        reached = (
-            dot(sigma, [x - middle for x in axis]) for axis, middle in zip(zip(*self.vertices), self.center)
-        )
+        reached = (dot(sigma, [x - middle for x in axis]) for axis, middle in zip(zip(*self.vertices), self.center))
         return sigma, total(abs(a - b) for a, b in zip(reached, offset[1:]))

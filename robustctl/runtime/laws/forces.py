@@ -10,9 +10,7 @@ from ..document import Fields
 
 def harmonics(terms: Any, pitch: float, x: Scalar) -> Scalar:
     """Σ amplitude·sin(order·2πx/pitch + phase), for rows of (order, amplitude, phase)."""
-    return total(
-        amplitude * sin(order * 2 * math.pi / pitch * x + phase) for order, amplitude, phase in terms
-    )
+    return total(amplitude * sin(order * 2 * math.pi / pitch * x + phase) for order, amplitude, phase in terms)
 
 
 def polynomial(coefficients: Any, x: Scalar) -> Scalar:
@@ -31,9 +29,7 @@ class Cogging:
 
     @staticmethod
     def read(table: Fields) -> "Cogging":
-        return Cogging(
-            table.positive("pitch"), table.array("harmonics", None, 3), table.array("polynomial", None)
-        )
+        return Cogging(table.positive("pitch"), table.array("harmonics", None, 3), table.array("polynomial", None))
 
     def force(self, x: Scalar) -> Scalar:
         return polynomial(self.polynomial, x) + harmonics(self.harmonics, self.pitch, x)
@@ -54,15 +50,9 @@ class Friction:
 
     @staticmethod
     def read(table: Fields) -> "Friction":
-        levels = table.number("coulomb"), table.number("static")
-        curve = (table.positive(key) for key in ("stribeck_speed", "shape", "sharpness"))
-        return Friction(
-            *levels,
-            *curve,
-            table.number("viscous"),
-            table.array("elements", None, 2),
-            table.number("attraction"),
-        )  # type: ignore[call-arg]
+        coulomb, static, viscous, attraction = map(table.number, ("coulomb", "static", "viscous", "attraction"))
+        speed, shape, sharpness = map(table.positive, ("stribeck_speed", "shape", "sharpness"))
+        return Friction(coulomb, static, speed, shape, sharpness, viscous, table.array("elements", None, 2), attraction)
 
     @property
     def states(self) -> int:
@@ -89,9 +79,7 @@ class Friction:
             limit, stretched = share * level, force + stiffness * travel
             slipping, yields = slip * direction > 0.0, abs(stretched) > limit
             drawn = direction * limit + (force - direction * limit) * memory
-            held = where(
-                yields, sign(stretched) * minimum(abs(stretched), maximum(limit, abs(force))), stretched
-            )
+            held = where(yields, sign(stretched) * minimum(abs(stretched), maximum(limit, abs(force))), stretched)
             updated += [
                 where(slipping, drawn, held),
                 where(slipping, slip, where(yields, sign(stretched), 0.0)),

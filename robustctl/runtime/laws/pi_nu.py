@@ -59,10 +59,7 @@ def feedback(g: Gains, state: Vector, r: Vector, y: Vector, x: Vector, bias: Vec
 
     chain, updated = [e, *z], []
     for j, Ki in enumerate(g.Ki, start=1):
-        rise = [
-            total(g.Ts**i / math.factorial(i) * chain[j - i][c] for i in range(1, j + 1))
-            for c in range(len(y))
-        ]
+        rise = [total(g.Ts**i / math.factorial(i) * chain[j - i][c] for i in range(1, j + 1)) for c in range(len(y))]
         if g.limits:  # anti-windup: an integrator waits while it would push further into a limit
             deeper = dot([a - b for a, b in zip(demand, u)], product(Ki, rise)) > 0.0
             rise = [where(deeper, 0.0, step) for step in rise]

@@ -88,19 +88,14 @@ def feedback(
         u_st = u_st + (u - demand)
 
     copy = [after - a_i * copy[0] + b_i * (u_im + u_st) for after, a_i, b_i in zip([*copy[1:], 0.0], a, b)]
-    tail = [
-        after + (alpha[i] - a[i]) * coming[0] + b[i] * u_im
-        for i, after in zip(range(d, len(a)), [*tail[1:], 0.0])
-    ]
+    tail = [after + (alpha[i] - a[i]) * coming[0] + b[i] * u_im for i, after in zip(range(d, len(a)), [*tail[1:], 0.0])]
     next_x = [after - alpha_i * e + b_i * u_st for after, alpha_i, b_i in zip([*x[1:], 0.0], alpha, b)]
     z = [x_i - h * next_x[0] for x_i, h in zip(next_x[1:], H)]
     if eso:
         A, B, E, C, _ = model.plant
         *estimate, load = eso
         *past_u, acting = u, *past_u
-        predicted = added(
-            product(A, estimate), [entry * acting for entry in B], [entry * load for entry in E]
-        )
+        predicted = added(product(A, estimate), [entry * acting for entry in B], [entry * load for entry in E])
         innovation = y - dot(C, estimate)
         eso = [value + gain * innovation for value, gain in zip([*predicted, load], L)]
     return Step([u], [*copy, *tail, *z, *eso, *past_u, *[y][: len(past_y)]], status)
@@ -137,10 +132,10 @@ def build(gains: Fields, constants: Fields, Ts: float) -> Law:
     def step(state: Vector, r: Vector, y: Vector) -> Step:
         (k, left), *coming, rest = split(state, 2, *[order] * (look_ahead - 1), inner)
         coming.append(g.exosystem.recursion(k + look_ahead))
-        coefficients = schedule(coming, g.model.degree)  # type: ignore[arg-type]
+        coefficients = schedule(coming, g.model.degree)
         sigma, miss = g.polytope.locate(coefficients)
         outside = flag(Status.OUTSIDE, (miss > g.polytope.slack) | (left > 0.0))  # stays set until reset
-        u, rest, status, _ = feedback(g.model, g.gain(sigma), g.H, g.L, coefficients, rest, r[0], y[0])  # type: ignore[assignment]
+        u, rest, status, _ = feedback(g.model, g.gain(sigma), g.H, g.L, coefficients, rest, r[0], y[0])
         return Step(u, [k + 1.0, outside, *(x for row in coming[1:] for x in row), *rest], status + outside)
 
     ports = Port("r", 1, "the reference"), Port("y", 1, "the measured output")

@@ -1,0 +1,38 @@
+"""Re-derives the one proved figure of a stepper gain file. Nothing is proved of the nonlinear sampled loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ...files.gain_file import GainFile, law_inputs
+from ...numerics.box import Box
+from ...numerics.family import Values
+from ...numerics.linear import closed
+from ...runtime.laws import stepper as law
+from ..common import Bound, sampled_radius
+from .model import Motor, constants, linear_controller, linear_plant
+from .problem import Problem
+
+__all__ = ["check", "constants"]
+
+ASSUMES = (
+    "constant parameters in the box; the sampled loop linearised at rest, with no load, cogging, quantisation "
+    "or delay; it says nothing of large errors or of motion"
+)
+
+
+def linear_box(problem: Problem) -> Box:
+    box = problem.box
+    return Box(
+        box.nominal_values,
+        {name: ends for name, ends in box.ranges.items() if not name.startswith(("load", "cogging"))},
+    )
+
+
+def sampled_loop(problem: Problem, file: GainFile) -> Callable[[Values], Any]:
+    gains, fields, Ts = law_inputs(file)
+    controller = linear_controller(law.Gains.read(gains), fields.positive("gamma"), Ts)
+    return lambda values: closed(linear_plant(Motor.at(problem, values), Ts), controller)
+
+
+def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
+    return sampled_radius(linear_box(problem), sampled_loop(problem, file), file, ASSUMES)

@@ -1,0 +1,103 @@
+"""The limits of a stepper design, and the paper's own guarantees for comparison."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ...files.gain_file import Figure
+from ...numerics.affine import Array
+from ...runtime.laws import stepper as law
+from .model import Motor, constants, corner_values, count_angle, damping, linear_loop
+from .problem import Problem
+from .trials import trial
+
+
+def _edge(holds: Callable[[float], bool], start: float, end: float, steps: int, halvings: int) -> float:
+    """How far from `start` towards `end` something keeps holding, by a scan on a log scale and bisection."""
+    good = start
+    for bad in np.geomspace(start, end, steps + 1)[1:]:
+        if not holds(bad):
+            break
+        good = bad
+    else:
+        return end
+    for _ in range(halvings):
+        middle = math.sqrt(good * bad)
+        good, bad = (middle, bad) if holds(middle) else (good, middle)
+    return float(good)
+
+
+def linear_figures(problem: Problem, g: law.Gains) -> dict[str, Figure]:
+    corners, Ts = corner_values(problem), problem.sample_time
+    resistance = problem.motor.resistance.nominal
+
+    def stable(period: float = Ts, factor: float | None = None) -> bool:
+        values = corners if factor is None else {**corners, "resistance": resistance * factor}
+        return damping(linear_loop(problem, g, values, period).poles()) > 0
+
+    loop = linear_loop(problem, g, corners)
+    tolerated = [_edge(lambda factor: stable(factor=factor), 1.0, end, 20, 8) for end in (0.01, 100.0)]
+    figures = {
+        "sampled_damping": Figure(damping(loop.poles()), "checked", "least damping ratio at rest, over the corners"),
+        "sample_time_max": Figure(
+            _edge(stable, Ts, 1000 * Ts, 40, 8), "checked", "longest that is stable at rest", "s"
+        ),
+        "resistance_tolerance": Figure(tolerated, "checked", "true over assumed resistance that is stable at rest"),
+    }
+    if count := count_angle(problem):
+        figures["voltage_per_count"] = Figure(
+            abs(loop.controller.D).item() * count, "checked", "the kick from one encoder count, at rest", "V"
+        )
+    return figures
+
+
+def recoverable_error(problem: Problem, g: law.Gains, values: dict[str, float], start: float) -> Figure:
+    """The largest offset, of either sign, from which a motor settles on a still reference."""
+    limits, Ts = constants(problem), problem.sample_time
+    decay = -np.log(abs(linear_loop(problem, g, values).poles()).max())
+    count = int(np.clip(60 / decay, 2000, 20_000))
+    signals = np.column_stack([np.full(count, start), np.zeros((count, 3)), np.arange(count) * Ts])
+    quiet = trial(problem, g, values, signals)
+    floor = 2 * abs(quiet.errors[-count // 10 :]).max() + 2 * count_angle(problem)
+
+    def recovers(offset: float) -> bool:
+        runs = (trial(problem, g, values, signals, offset=side * offset) for side in (1, -1))
+        return all(
+            not run.faulted and abs(run.errors[-count // 10 :]).max() <= max(0.1 * offset, floor) for run in runs
+        )
+
+    least = 0.02 / problem.motor.teeth
+    value = _edge(recovers, least, 0.98 * limits["fault_error"], 6, 4) if not quiet.faulted and recovers(least) else 0.0
+    return Figure(value, "simulated", "initial error that the hardest corner recovers from", "rad")
+
+
+def paper_figures(problem: Problem, g: law.Gains, signals: Array) -> dict[str, Figure]:
+    """Condition (55), the ultimate bound (63) and Remark 8, for the nominal motor in continuous time."""
+    m, variant = Motor.nominal(problem), bool(g.gamma2 or g.gamma_zeta)
+    r, r1, r2, r3 = abs(signals[:, :4]).max(axis=0)
+    lam = min(g.c1 * g.L / ((30 if variant else 24) + 6 * g.c1**2), 1.0)
+    a2, kappa = (g.a1 - m.k2) / m.k1, 2 * (m.cogging + abs(m.load)) ** 2
+    epsilon = g.a1 * lam / (16 * max(2 * g.a1 * a2**2 + 8 * m.k3**2 / g.a1, 2 * kappa / (g.a1 * m.k1**2)))
+    cross = m.k1**2 * ((1 + a2**2) / (2 * lam) + 1 / (4 * epsilon))
+    beta = max((g.a1 + m.k2) / m.k1, a2**2 / 4 + 1 / (4 * epsilon) + 1 / (4 * m.k1**2))
+    beta += m.k1 + (3 if variant else 1) * m.k1**2 / g.c2 + 2 * cross
+    rates = [m.k1 * g.c1, g.c2, 2 * (min(g.c3, g.c4) + m.gamma), g.sigma, g.a1 / 2, m.gamma / 3]
+    d = 10 * r**2 + r1**2 + 1 + g.sigma * beta**2 / 2 + variant * 2 * (r**2 + r1**2)
+    for gain, leak, target in ((g.gamma2, g.sigma2, a2), (g.gamma_zeta, g.sigma_zeta, 1 / m.k1)):
+        if gain:
+            rates.append(leak)
+            d += leak * target**2 / (2 * gain)
+    level = np.float64(d) / min(rates)
+    bound = np.sqrt(2 * m.k1 * level / g.L)
+
+    # Remark 8, with d6 = d: the fluxes are estimated by the law's b3 with every error at its largest on V ≤ 2d/P.
+    size = np.sqrt(4 * level)
+    state = [size, 0.0, 0.0, beta + size, 0.0, 0.0]
+    flux = size + abs(law.demand(g, 0.0, m.gamma, state, 0.0, [-np.sqrt(2) * bound, r1, r2, r3]).b3)
+    tolerance = np.nan_to_num(np.sqrt(d * g.a1**2 / (576 * epsilon)) / flux)
+    return {
+        "lambda_max": Figure(lam, "informative", "the largest λ that meets condition (55)"),
+        "ultimate_bound": Figure(float(bound), "informative", "the paper's bound (63) on the error", "rad"),
+        "remark8_tolerance": Figure(float(tolerance), "informative", "relative error in R/L that Remark 8 allows"),
+    }

@@ -1,0 +1,104 @@
+"""The motor's constants, and its loop linearised at rest."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...numerics.affine import Affine, Array, matrix
+from ...numerics.linear import System, held
+from ...numerics.margins import Loop
+from ...runtime.laws import stepper as law
+from .problem import Problem
+
+
+@dataclass(frozen=True)
+class Motor:
+    """ẋ2 = k1 (x4 c − x3 s) − k2 x2 − load;  ẋ3 = −γ x3 + k3 x2 s + u1;  ẋ4 = −γ x4 − k3 x2 c + u2.
+
+    x1 and x2 are angle and speed, x3 and x4 the phases' fluxes L₀·i, and s and c the sine and cosine of Nr·x1.
+    """
+
+    k1: Any
+    k2: Any
+    k3: Any
+    gamma: Any
+    cogging: Any  # amplitudes of torque over inertia
+    load: Any
+
+    @staticmethod
+    def at(problem: Problem, p: Mapping[str, Any]) -> "Motor":
+        teeth, field, J = problem.motor.teeth, problem.motor.field_current, p["inertia"]
+        k3 = p["torque_constant"] if "torque_constant" in p else p["mutual_inductance"] * field * teeth
+        cogging = p.get("cogging", p.get("cogging_inductance", 0.0) * 2 * teeth * field**2)
+        return Motor(
+            k3 / J / p["inductance"],
+            p["damping"] / J,
+            k3,
+            p["resistance"] / p["inductance"],
+            cogging / J,
+            p["load"] / J,
+        )
+
+    @staticmethod
+    def nominal(problem: Problem) -> "Motor":
+        return Motor.at(problem, problem.box.nominal_values)
+
+
+def constants(problem: Problem, gains: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """What the law needs besides the gains. The default limits are a quarter radian and a turn, electrically."""
+    teeth, runtime = problem.motor.teeth, problem.runtime
+    return {
+        "teeth": teeth,
+        "gamma": Motor.nominal(problem).gamma,
+        "error_clip": runtime.error_clip or 0.25 / teeth,
+        "fault_error": runtime.fault_error or 2 * math.pi / teeth,
+    } | ({"voltage": problem.drive.voltage} if problem.drive.voltage else {})
+
+
+def count_angle(problem: Problem) -> float:
+    return 2 * math.pi / 2**problem.drive.encoder_bits if problem.drive.encoder_bits else 0.0
+
+
+def linear_plant(motor: Motor, Ts: float) -> System:
+    """From u2 to the angle, at rest at angle zero with no load or cogging. The other phase decouples."""
+    A = matrix([[0, 1, 0], [0, -motor.k2, motor.k1], [0, -motor.k3, -motor.gamma]])
+    return System(*held(A, np.eye(3, 1, -2), Ts), np.eye(1, 3), np.zeros((1, 1)), discrete=True)
+
+
+def linear_controller(g: law.Gains, gamma: float, Ts: float) -> System:
+    """The sampled law linearised there, from the angle to u2, with the states x̂2 and x̂4."""
+    a1, c1, c2, c4, L = map(Affine.of, (g.a1, g.c1, g.c2, g.c4, g.L))
+    total = c4 + gamma
+    C = matrix([[-(1 + (total - a1) * (c2 - a1)), -(c4 + c2 - a1)]])
+    D = matrix([[-(total * (L + c1 * c2) + c1)]])
+    steps, applied = np.diag([law.exponential_step(rate, Ts) for rate in (g.a1, gamma)]), np.eye(2, 1, -1)
+    return System(
+        np.eye(2) + steps @ (np.array([[-g.a1, 1], [0, -gamma]]) + applied @ C),
+        steps @ applied @ D,
+        C,
+        D,
+        discrete=True,
+    )
+
+
+def linear_loop(problem: Problem, g: law.Gains, values: Mapping[str, Any], Ts: float | None = None) -> Loop:
+    Ts = Ts or problem.sample_time
+    return Loop(
+        linear_plant(Motor.at(problem, values), Ts).centers(),
+        linear_controller(g, Motor.nominal(problem).gamma, Ts).centers(),
+    )
+
+
+def corner_values(problem: Problem) -> dict[str, Any]:
+    """All parameters, as arrays over the nominal motor and the corners."""
+    box = problem.box
+    return {**box.nominal_values, **dict(zip(box.names, box.landmarks().T))}
+
+
+def damping(poles: Array) -> float:
+    """The least damping ratio of sampled poles; negative if one is unstable."""
+    s = np.log(poles + 1e-300 + 0j)
+    return float((-s.real / np.maximum(abs(s), 1e-300)).min())

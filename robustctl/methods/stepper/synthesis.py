@@ -1,0 +1,115 @@
+"""Gains from a bandwidth and a damping, and their refinement by simulation."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...errors import SpecificationError
+from ...numerics.affine import Array
+from ...numerics.job import Job
+from ...numerics.linear import closed
+from ...runtime.laws.stepper import Gains
+from .model import Motor, corner_values, count_angle, damping, linear_controller, linear_plant
+from .problem import Problem
+from .trials import trial
+
+_TUNED = ("a1", "c2", "L", "c3", "sigma", "gamma_zeta")
+
+
+def placed(omega: float, xi: float, c3: float, motor: Motor) -> Gains:
+    """At rest the loop is a lead compensator on a double integrator: s²(s + c2)(s + g) + k1 L g (s + a1) = 0,
+    where g = γ + c3. This puts a pair of its poles at (ω, ξ) and a third at −ω, neglecting back-EMF.
+    """
+    g, A2, A1, A0 = motor.gamma + c3, (2 * xi + 1) * omega, (2 * xi + 1) * omega**2, omega**3
+    if g <= 1.5 * A2:
+        raise SpecificationError(
+            f"needs a current loop faster than R/L + c3 = {g:.4g} rad/s; lower it, raise design.c3 or sample faster",
+            key="design.bandwidth_hz",
+        )
+    n = A1 / (g - A2)
+    N = A0 + A1 * (g + n)
+    return Gains(a1=A0 * (g + n) / N, sigma=16 * omega, c1=1e-5, c2=A2 + n, c3=c3, c4=c3, L=N / (motor.k1 * g))
+
+
+def closed_form(problem: Problem, signals: Array) -> Gains:
+    design, motor = problem.design, Motor.nominal(problem)
+    omega = 2 * math.pi * design.bandwidth_hz
+    c3 = design.c3 or 0.8 / problem.sample_time
+    if not design.c3 and problem.drive.voltage and count_angle(problem):
+        # One encoder count kicks the voltage by (γ + c3)·L·count; keep that to half of the supply.
+        most = problem.drive.voltage / 2 / (placed(omega, design.damping, c3, motor).L * count_angle(problem))
+        c3 = min(c3, max(most - motor.gamma, 3 * (2 * design.damping + 1) * omega - motor.gamma, omega))
+    g = placed(omega, design.damping, c3, motor)
+    if not design.variant:
+        return g
+    # ζ converges at about γζ·c2·ṙ², which is kept far below the bandwidth. α depends on where zero is, so it stays off.
+    return replace(g, gamma_zeta=0.03 * omega / (g.c2 * max(abs(signals[:, 1]).max(), 1e-3) ** 2), sigma_zeta=0.01)
+
+
+class Tuner:
+    """A (1+1) evolution strategy with covariance adaptation (Igel, Suttorp and Hansen, 2006) on the log gains.
+
+    It only asks whether a candidate beats the best so far, so most runs can be given up early.
+    """
+
+    def __init__(self, problem: Problem, signals: Array) -> None:
+        self.problem, self.signals = problem, signals
+        self.plants = linear_plant(Motor.at(problem, corner_values(problem)), problem.sample_time).centers()
+        box = problem.box
+        self.motors = [box.values(point) for point in box.corners()]
+
+    def shortfall(self, g: Gains) -> float:
+        controller = linear_controller(g, Motor.nominal(self.problem).gamma, self.problem.sample_time).centers()
+        return max(self.problem.design.damping_min - damping(np.linalg.eigvals(closed(self.plants, controller))), 0.0)
+
+    def cost(self, g: Gains, give_up: float) -> float:
+        worst = 0.0
+        for i, values in enumerate(self.motors):
+            cost = trial(self.problem, g, values, self.signals, give_up=give_up).cost
+            if cost > worst:  # the motor that is hardest for one candidate is tried first on the next
+                worst = cost
+                self.motors.insert(0, self.motors.pop(i))
+            if worst >= give_up:
+                break
+        return worst
+
+    def improvements(self, start: Gains, job: Job) -> list[Gains]:
+        """Ever better gains, from `start` on."""
+        design, rng = self.problem.design, np.random.default_rng(self.problem.design.seed)
+        names = [name for name in _TUNED if getattr(start, name) and not (name == "c3" and design.c3)]
+        found, size = [start], len(names)
+        best = (self.shortfall(start), self.cost(start, np.inf))
+        step, success, path, covariance, simulated = 0.3, 2 / 11, np.zeros(size), np.eye(size), 0
+        for _ in range(20 * design.evaluations):
+            if simulated >= design.evaluations or job.remaining <= 0:
+                break
+            job.show(f"tuning by simulation (best {math.degrees(best[1]):.4g}°)", simulated / design.evaluations)
+            move = np.linalg.cholesky(covariance) @ rng.standard_normal(size)
+            g = replace(
+                found[-1],
+                **{name: getattr(found[-1], name) * math.exp(step * x) for name, x in zip(names, move)},
+            )
+            # Faster adaptation may help on this trajectory, but oscillates on a quicker one.
+            natural = start.gamma_zeta * start.c2 / g.c2
+            g = replace(g, c4=g.c3, gamma_zeta=min(max(g.gamma_zeta, 0.8 * natural), 4 * natural))
+            if (shortfall := self.shortfall(g)) > best[0]:
+                step *= 0.995  # costs no simulation, so it is worth trying again at much the same size
+                continue
+            simulated += not shortfall
+            merit = (shortfall, np.inf if shortfall else self.cost(g, np.inf if best[0] else best[1]))
+            better = merit < best
+            success += (better - success) / 12
+            # While every run faults there is nothing to follow, so the search widens instead.
+            lost = not best[0] and np.isinf(best[1])
+            step = (
+                min(step * 1.05, 1.5)
+                if lost
+                else float(np.clip(step * math.exp((success - 2 / 11) / (9 / 11) / (1 + size / 2)), 0.03, 1.0))
+            )
+            if better:
+                best, fading, learning = merit, 2 / (size + 2), 4 / (size**2 + 6)
+                found.append(g)
+                path = (1 - fading) * path + math.sqrt(fading * (2 - fading)) * move
+                covariance = (1 - learning) * covariance + learning * np.outer(path, path)
+        return found

@@ -1,0 +1,97 @@
+"""To and from python-control, which is an optional extra."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, located
+from ..files.gain_file import GainFile, law
+from ..files.problem_file import overridden
+from ..methods import part
+from ..runtime.controller import compile_step
+from ..runtime.laws import method_name
+from .loading import GainSource, path_of
+
+
+def _control() -> Any:
+    try:
+        import control
+    except ImportError:
+        raise InputError("python-control is not installed; install robustctl's `control` extra") from None
+    return control
+
+
+def from_control(
+    system: Any,
+    method: str,
+    *,
+    sample_time: float | None = None,
+    disturbances: int = 0,
+    settings: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """A problem whose plant is a python-control system, ready for `design`.
+
+    The system's last `disturbances` inputs are disturbances. For `drc-ed` it is the current loop. `settings`
+    gives the rest of the problem, as tables or as dotted keys such as "signals.reference".
+    """
+    method, system = method_name(method), _control().ss(system)
+    convert = getattr(part(method, "problem"), "from_matrices", None)
+    if convert is None:
+        raise InputError(f"{method} describes its plant by a datasheet, not by a linear system", key="method")
+    if not 0 <= disturbances < system.ninputs:
+        raise InputError(f"should leave at least one of the {system.ninputs} inputs for control", key="disturbances")
+    (B, E), (D, F) = (
+        np.hsplit(np.asarray(M, dtype=float), [system.ninputs - disturbances]) for M in (system.B, system.D)
+    )
+    if D.any():
+        raise InputError("should have no direct feedthrough from its control inputs", key="system")
+    discrete = system.isdtime(strict=True)
+    if discrete and system.dt is not True:
+        if sample_time not in (None, system.dt):
+            raise InputError(f"differs from the system's own, {system.dt:g}", key="sample_time")
+        sample_time = float(system.dt)
+    if sample_time is None:
+        raise InputError("is missing; give the controller's period in seconds", key="sample_time")
+    given = {"A": system.A, "B": B, "C": system.C} | ({"E": E} if disturbances else {}) | ({"F": F} if F.any() else {})
+    problem = {
+        "method": method,
+        "sample_time": sample_time,
+        **convert({k: np.asarray(M).tolist() for k, M in given.items()}, discrete),
+    }
+    settings = dict(settings or {})
+    for table in [key for key, value in settings.items() if key in problem and isinstance(value, Mapping)]:
+        settings |= {f"{table}.{key}": value for key, value in settings.pop(table).items()}
+    return overridden(problem, settings)
+
+
+def to_control(gains: GainSource, *, name: str = "controller") -> Any:
+    """The controller as a discrete-time nonlinear I/O system, limits and guards included.
+
+    Inputs are labelled r[0], …, y[0], … like the keywords of `step`, and outputs u[0], … Its state is the
+    runtime's memory less its value at the start, so python-control's default of zero is a fresh controller.
+    """
+    with located(file=path_of(gains)):
+        file = gains if isinstance(gains, GainFile) else GainFile.load(gains)
+        traced = law(file)
+    start, memory = np.array(traced.memory()), traced.memory()
+    step = compile_step(traced, memory, announce=False)
+    ends = np.cumsum([port.size for port in traced.ports])
+
+    def output(_t: float, state: Any, inputs: Any, _params: Any) -> Any:
+        memory[:] = (state + start).tolist()
+        return np.array(step(**{port.name: inputs[end - port.size : end] for port, end in zip(traced.ports, ends)}))
+
+    def update(t: float, state: Any, inputs: Any, params: Any) -> Any:
+        output(t, state, inputs, params)
+        return memory - start
+
+    return _control().nlsys(
+        update,
+        output,
+        inputs=[f"{port.name}[{i}]" for port in traced.ports for i in range(port.size)],
+        outputs=[f"u[{i}]" for i in range(traced.outputs)],
+        states=len(start),
+        dt=file.sample_time,
+        name=name,
+    )

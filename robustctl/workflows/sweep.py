@@ -1,0 +1,186 @@
+"""Designs over a grid of problem keys, and keeps every finished point."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from ..errors import InputError, RobustctlError, located
+from ..files.gain_file import GainFile
+from ..files.values import Folder
+from ..files.writing import depfile_text, write
+from ..numerics.job import Job, Progress
+from ..runtime.document import PathLike
+from . import executors, grid, results
+from .loading import ProblemSource, path_of, problem_of, raw_problem
+from .worker import Outcome, failure
+
+_SETTLED = ("ok", "infeasible", "invalid")  # a point with any other status is tried again
+
+
+@dataclass(frozen=True)
+class SweepPoint:
+    """One row of results.csv. The status is ok, infeasible, invalid, failed, timeout or crashed."""
+
+    values: dict[str, Any]
+    status: str
+    reason: str
+    file: str  # the gain file's name in the sweep's folder, or empty
+    figures: dict[str, Any]
+    reused: bool  # taken from an earlier run
+
+
+def sweep(
+    problem: ProblemSource,
+    vary: Mapping[str, str | Iterable[Any]],
+    output: PathLike,
+    *,
+    jobs: int = 1,
+    analyze: bool = False,
+    scheduler: str | None = None,
+    trade_off: Sequence[str] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    depfile: PathLike | None = None,
+    progress: Progress | None = None,
+) -> list[SweepPoint]:
+    """Write a gain file for each point of a grid, results.csv and trade-off.png into the folder `output`.
+
+    `vary` maps keys to their values, or to text such as "1,2,5" or "1:100:9:log". A point that fails is one
+    row. Points that an earlier run finished for the same problem are kept. With `analyze`, or when a key of
+    `[gains]` is varied, the given gains are analysed.
+    """
+    if not 1 <= jobs <= 1024:
+        raise InputError("should be from 1 to 1024", key="--jobs")
+    if trade_off is not None and len(trade_off) != 2:
+        raise InputError("takes two columns of results.csv, like error_bound,effort_bound", key="--trade-off")
+    command = "analyze" if analyze or any(key.startswith("gains.") for key in vary) else "design"
+    folder, job = Path(output), Job(progress=progress)
+    with located(file=path_of(problem)):
+        points = grid.points(vary)
+        raw, sources = raw_problem(problem)
+        plan = _Plan(raw, overrides or {}, sources, command)
+        plan.require_some_valid(points)
+
+    journal, finished = _Journal(folder), {}
+
+    def missing() -> Iterator[tuple[tuple[int, str], dict[str, Any]]]:
+        for index, values in enumerate(points):
+            try:
+                task = plan.task(values)
+            except InputError as error:
+                finished[index] = journal.record(values, "", failure(error))
+                continue
+            fingerprint = _digest(json.dumps(task, sort_keys=True))
+            if earlier := journal.recall(values, fingerprint):
+                finished[index] = earlier
+            else:
+                yield (index, fingerprint), task
+
+    tasks, complete = missing(), False
+    try:
+        if first := next(tasks, None):
+            job.show("starting workers", len(finished) / len(points))
+            with executors.cluster(scheduler) if scheduler else executors.local(jobs) as (submit, width):
+                for (index, fingerprint), outcome in executors.completed(submit, width, chain([first], tasks)):
+                    finished[index] = journal.record(points[index], fingerprint, outcome)
+                    job.show(f"{len(finished)} of {len(points)} points", len(finished) / len(points))
+        complete = True
+    finally:
+        # An unfinished table has a name of its own, so that Make never takes it for the finished one.
+        rows = [finished[index] for index in sorted(finished)]
+        if rows and not complete:
+            write(folder / "results.partial.csv", results.table(rows))
+    if depfile is not None:
+        write(depfile, depfile_text(folder / "results.csv", sources.read))
+    job.show("drawing", 1.0)
+    try:
+        results.draw(rows, plan.method, trade_off, folder / "trade-off.png")
+    finally:
+        write(folder / "results.csv", results.table(rows))
+        (folder / "results.partial.csv").unlink(missing_ok=True)
+    return rows
+
+
+@dataclass
+class _Plan:
+    raw: Mapping[str, Any]
+    overrides: Mapping[str, Any]
+    sources: Folder
+    command: str
+    method: str = ""
+
+    def task(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Everything that a worker needs, with referenced files read in."""
+        problem = problem_of(self.raw, {**self.overrides, **values}, self.sources)
+        self.sources.read[:] = dict.fromkeys(self.sources.read)
+        if self.command == "analyze" and problem.gains is None:
+            raise InputError("is missing; a sweep of given gains needs them", key="gains")
+        self.method = problem.method
+        return {
+            "version": __version__,
+            "command": self.command,
+            "problem": problem.model_dump(mode="json", exclude_none=True),
+        }
+
+    def require_some_valid(self, points: list[dict[str, Any]]) -> None:
+        """A misspelt key or a broken file is one error, not a table full of them."""
+        errors = []
+        for values in points[:: 1 + len(points) // 200]:
+            try:
+                self.task(values)
+                return
+            except InputError as error:
+                errors.append(error)
+        raise errors[0]
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+class _Journal:
+    """One small record a point, written atomically after its gain file, so that a kill loses nothing finished."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        if folder.exists() and not folder.is_dir():
+            raise InputError("is a file; a sweep needs a folder", file=str(folder))
+
+    def _paths(self, values: dict[str, Any]) -> tuple[Path, Path]:
+        stem = grid.file_stem(values)
+        return self.folder / f"{stem}.json", self.folder / ".points" / stem
+
+    def record(self, values: dict[str, Any], fingerprint: str, outcome: Outcome) -> SweepPoint:
+        gains, entry = self._paths(values)
+        if "text" in outcome:
+            write(gains, outcome["text"])
+        elif gains.is_file():
+            gains.unlink()  # it belongs to a problem that has since changed
+        note = {
+            "fingerprint": fingerprint,
+            "status": outcome["status"],
+            "reason": outcome["reason"],
+            "digest": _digest(outcome.get("text", "")),
+        }
+        write(entry, json.dumps(note))
+        return self._point(values, note, reused=False)
+
+    def recall(self, values: dict[str, Any], fingerprint: str) -> SweepPoint | None:
+        gains, entry = self._paths(values)
+        try:
+            note = json.loads(entry.read_bytes())
+            intact = note["status"] != "ok" or _digest(gains.read_text("utf-8")) == note["digest"]
+            if note["fingerprint"] == fingerprint and note["status"] in _SETTLED and intact:
+                return self._point(values, note, reused=True)
+        except (OSError, ValueError, LookupError, TypeError, RobustctlError):
+            pass  # a damaged record is a missing one
+        return None
+
+    def _point(self, values: dict[str, Any], note: dict[str, str], *, reused: bool) -> SweepPoint:
+        gains, ok = self._paths(values)[0], note["status"] == "ok"
+        figures = {name: figure.value for name, figure in GainFile.load(gains).figures.items()} if ok else {}
+        return SweepPoint(values, note["status"], note["reason"], gains.name if ok else "", figures, reused)
