@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import CheckError, InputError
+from ..errors import CheckError, InputError, SpecificationError
 from ..files.gain_file import Figure, GainFile
 from ..files.problem_file import validate
 from ..files.values import Number, Section
@@ -65,8 +65,8 @@ def proving(figure: str) -> Iterator[None]:
         yield
     except CheckError as error:
         raise CheckError(error.message, key=error.key or f"figures.{figure}") from None
-    except InputError as error:
-        raise CheckError(f"{error.key} {error.message}", key=f"figures.{figure}") from None
+    except (InputError, SpecificationError) as error:
+        raise CheckError(f"{error.key}: {error.message}", key=f"figures.{figure}") from None
 
 
 class SampledProof(Section):

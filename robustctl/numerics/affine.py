@@ -16,6 +16,7 @@ import numpy as np
 Array = np.ndarray
 
 EPS = 2.0**-52  # twice the unit roundoff
+UNDERFLOW = 1e-290
 GROW = 1 + 2.0**-36  # covers the rounding in a sum or product of up to 10⁵ non-negative numbers
 
 
@@ -106,7 +107,12 @@ class Affine:
         return -self + other
 
     def __mul__(self, other: Any) -> "Affine":
-        return _product(self, Affine.of(other), np.multiply, 1)
+        other = Affine.of(other)
+        result = _product(self, other, np.multiply, 1)
+        if (small := result.radius < UNDERFLOW).any():  # a later factor could make a lost product matter
+            lost = small & (self.magnitude > 0) & (other.magnitude > 0)
+            return Affine(result.center, result.radius + UNDERFLOW * lost, result.slopes)
+        return result
 
     __rmul__ = __mul__
 

@@ -61,11 +61,12 @@ def partition(
     job: Job,
     activity: str,
     figures: Figures | None = None,
-    good_enough: Callable[[Array], Array] = np.copy,
+    good_enough: Callable[[Array, int], Array] = lambda attained, cells: attained,
+    most: int = MAX_CELLS,
 ) -> Partition:
-    """Halve cells until each is proved stable and its figures are below `good_enough(attained)`.
+    """Halve cells until each is proved stable and its figures are below `good_enough(attained, cells so far)`.
 
-    If time runs out once every cell is proved stable, the looser bounds reached so far are returned.
+    Once every cell is proved stable, running out of time or reaching `most` cells returns the bounds so far.
     """
     box = family.box
     figures = figures or (lambda gains: np.zeros((*gains.shape[:2], 1)))
@@ -82,7 +83,7 @@ def partition(
         with np.errstate(invalid="ignore"):
             values = np.where(gains.stable[:, None, None], figures(gains.upper), np.inf)
             found.visit(_promising(np.nan_to_num(figures(gains.vertices)), values, low, high))
-        goal = good_enough(found.values)
+        goal = good_enough(found.values, len(bounds))
         upper = np.nan_to_num(values, nan=np.inf, posinf=np.inf).max(axis=1)
         bounds.update(zip(fresh, upper))
         if box.ranges:
@@ -93,7 +94,7 @@ def partition(
         order = [i for i in np.argsort(-excess, kind="stable") if excess[i] > 1]
         job.show(f"{activity} ({len(cells)} cells)", sum(0.5 ** len(c) for c, e in zip(cells, excess) if e <= 1))
         stuck = [cells[i] for i in order if len(cells[i]) >= deepest]
-        stop = job.remaining <= 0 or len(cells) > MAX_CELLS
+        stop = job.remaining <= 0 or len(cells) >= (most if np.isfinite(table).all() else MAX_CELLS)
         if unproved := [cell for cell in (cells if stop else stuck) if np.isinf(bounds[cell]).any()]:
             if job.remaining <= 0:
                 raise out_of_time(activity)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .affine import EPS, GROW, Affine, Array
+from .affine import EPS, GROW, UNDERFLOW, Affine, Array
 
 LIBRARY_ERROR = 16 * EPS  # relative error allowed to NumPy's elementary functions
 
@@ -71,7 +71,9 @@ def elementary(name: str, *operands: Affine) -> Affine:
     at_center, slope = (Affine(y, LIBRARY_ERROR * abs(y)) for y in (value(x.center), derivative(x.center)))
     result = at_center + slope * Affine(np.zeros(x.shape), x.radius, x.slopes) + remainder
     singular = (name in ("reciprocal", "log")) & (low <= 0) & ((high >= 0) | (name == "log"))
-    result = Affine(result.center, np.where(singular, np.inf, result.radius), result.slopes)
+    # Beyond 1e100 the powers in the curvatures overflow, and the remainder would be lost.
+    radius = result.radius + (UNDERFLOW if name == "exp" else 0.0)
+    result = Affine(result.center, np.where(singular | (x.magnitude > 1e100), np.inf, radius), result.slopes)
     return _rescued_root(x, result) if name == "sqrt" else result
 
 

@@ -40,6 +40,8 @@ class Ratio:
     def reduced(top: Any, bottom: Any) -> "Ratio":
         if max(len(top), len(bottom)) > MAX_VERTICES or max(top.total_degree(), bottom.total_degree()) > 64:
             raise TooComplex
+        if any(x.height_bits() > 20_000 for x in (*top.coeffs(), *bottom.coeffs())):
+            raise TooComplex
         common = top.gcd(bottom) * bottom.leading_coefficient()
         return Ratio(top / common, bottom / common)
 

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from ..errors import InputError
 from ..files.writing import write
+from ..methods.wording import rounded_up
 from ..numerics.affine import Array
 from ..numerics.margins import Loop
 from ..runtime.document import PathLike
@@ -87,7 +88,9 @@ def responses(simulation: "Simulation") -> Figure:
             for side in (1, -1):
                 errors.axhline(side * first.bound[j] * factor, color=_LIMIT, ls="--", lw=1.0)
         if first.bound:
-            errors.set_title(f"proved bound ±{first.bound[j] * factor:.4g} {unit}", loc="right", size=9, color=_LIMIT)
+            errors.set_title(
+                f"proved bound ±{rounded_up(first.bound[j] * factor, 4):g} {unit}", loc="right", size=9, color=_LIMIT
+            )
         if 0 < reach < 1e100:
             errors.set_ylim(-1.15 * reach, 1.15 * reach)
     for j in range(inputs):

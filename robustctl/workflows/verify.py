@@ -8,9 +8,10 @@ from ..errors import CheckError
 from ..files.gain_file import GainFile, law
 from ..files.writing import plain
 from ..methods import part
+from ..methods.common import proving
 from ..methods.wording import numbers
 from ..runtime.document import Fields
-from .loading import GainSource, opened
+from .loading import GainSource, opened, problem_of
 
 
 def verify(gains: GainSource) -> dict[str, Any]:
@@ -26,16 +27,16 @@ def verify(gains: GainSource) -> dict[str, Any]:
 def recheck(file: GainFile, problem: Any) -> dict[str, Any]:
     checker = part(file.method, "check")
     claimed = [name for name, figure in file.figures.items() if figure.basis == "proved"]
-    everything = f"figures.{claimed[0]}" if claimed else "figures"
+    everything = f"figures.{claimed[0] if claimed else '*'}"
     if file.sample_time != problem.sample_time:
         raise CheckError("sample_time is not the one in the file's problem", key=everything)
     try:
-        with np.errstate(all="ignore"):
-            expected = plain(checker.constants(problem, file.gains))
-            if not _same(file.runtime, expected):
-                raise CheckError(
-                    "the constants in `runtime` do not follow from the problem and the gains", key=everything
-                )
+        with np.errstate(all="ignore"), proving(everything.removeprefix("figures.")):
+            canonical = problem_of(file.problem, {"gains": file.gains}, None).gains
+            if canonical.model_dump(mode="json", exclude_none=True) != file.gains:
+                raise CheckError("the gains are not in the form in which they are written")
+            if not _same(file.runtime, plain(checker.constants(problem, file.gains))):
+                raise CheckError("the constants in `runtime` do not follow from the problem and the gains")
             law(file)
             bounds = checker.check(problem, file)
     except (np.linalg.LinAlgError, ArithmeticError) as error:
@@ -46,6 +47,8 @@ def recheck(file: GainFile, problem: Any) -> dict[str, Any]:
     for name in claimed:
         if name not in bounds:
             raise CheckError("is marked proved, but the certificate does not cover it", key=f"figures.{name}")
+        if file.figures[name].unit != bounds[name].unit:
+            raise CheckError(f"is not in the unit '{bounds[name].unit}' that it is proved in", key=f"figures.{name}")
         proved = np.array(bounds[name].value, dtype=float)
         claim = Fields({name: file.figures[name].value}, "figures.").array(name, *proved.shape)
         if not np.all(proved <= claim):

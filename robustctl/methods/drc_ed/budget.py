@@ -22,12 +22,13 @@ from .current_loop import coefficients
 from .motion import Profile, profiles
 from .problem import Problem
 
+_MARGIN = 1.02  # on r and its steps, so that the same motion sampled at other instants stays within them
 _ROUNDING = 1 + 1e-9  # covers the few sums and products of non-negative numbers below
 
 
 def feedforward_samples(constants: law.Model, profile: Profile) -> Array:
-    """The runtime's r at every sample of a motion."""
-    reference = profile.at(np.arange(int(profile.duration / constants.Ts) + 1) * constants.Ts)
+    """The runtime's r at every sample of a motion, and into the standstill after it."""
+    reference = profile.at(np.arange(int(profile.duration / constants.Ts) + 3) * constants.Ts)
     states = constants.friction.states if constants.friction else 0
     if not states:
         return law.feedforward(constants, [], list(reference.T))[0] + np.zeros(len(reference))
@@ -77,8 +78,9 @@ class Budget:
         Ts, motor, friction, drive = problem.sample_time, problem.motor, problem.friction, problem.drive
         motions = profiles(problem)
         position, speed, acceleration, jerk = np.max([motion.peaks() for motion in motions], axis=0)
+        jump = max(motion.last_jump for motion in motions)
         currents = [feedforward_samples(constants, motion) for motion in motions]
-        r, r_step = (max(abs(np.diff(series, order)).max() for series in currents) * _ROUNDING for order in (0, 1))
+        r, r_step = (max(abs(np.diff(series, order)).max() for series in currents) * _MARGIN for order in (0, 1))
 
         (m_low, m_high), (K_low, K_high) = motor.mass.range, motor.force_constant.range
         ripple = sum(abs(term.amplitude) for term in motor.ripple)
@@ -92,7 +94,7 @@ class Budget:
         forces = {
             "friction": dry + viscous,
             "cogging": cogging * problem.cogging.percent / 100 + Lc * speed * Ts,
-            "mass": max(m_high - constants.mass, constants.mass - m_low) * acceleration + m_high * jerk * Ts,
+            "mass": max(m_high - constants.mass, constants.mass - m_low) * acceleration + m_high * (jerk * Ts + jump),
             "force_constant": K_error * r,
             "disturbance": motor.disturbance,
         }

@@ -21,7 +21,8 @@ __all__ = ["check", "constants"]
 
 ASSUMES = (
     "constant mass, force constant and current loop in the box; any friction, cogging, disturbance and sensor "
-    "errors within their bounds; the stated motion; sampled loop; a rigid stage; once start-up has decayed"
+    "errors within their bounds; the stated motion; sampled loop; a rigid stage; once a start-up that did "
+    "not saturate has decayed"
 )
 
 

@@ -102,7 +102,7 @@ def _certify(problem: Problem, gains: dict[str, float], budget: Budget, given: G
         points[found.error.argmax()],
     )
 
-    def good_enough(attained: Array) -> Array:
+    def good_enough(attained: Array, _: int) -> Array:
         goal = attained * [1 + design.gap, 1 + design.gap, np.inf]
         for i, most in enumerate((design.error_max, limit)):
             if most and attained[i] < most:
@@ -131,6 +131,9 @@ def _certify(problem: Problem, gains: dict[str, float], budget: Budget, given: G
         found.sensitivity.max(), "checked", "at the command and at the position sensor"
     )
     file.figures["command_noise"] = Figure(found.noise.max(), "checked", "RMS, from both sensors", "A")
+    file.figures["feedforward_limits"] = Figure(
+        budget.signals[1::-1], "informative", "the feedforward, and its step per sample, that the proof allows", "A"
+    )
     file.figures["force_bound"] = Figure(budget.force, "informative", "the force that feedforward may miss", "N")
     file.figures.update(paper.figures(problem, model, g, budget, given))
 

@@ -13,7 +13,7 @@ MAX_SAMPLES = 4_000_000
 
 @dataclass(frozen=True)
 class Profile:
-    """Position, speed and acceleration are continuous. After its end it stands still."""
+    """It ends at zero speed and then stands still. Its acceleration is continuous but for `last_jump`."""
 
     label: str
     breaks: Array
@@ -26,7 +26,14 @@ class Profile:
     def at(self, t: Array) -> Array:
         """[sample, (position, speed, acceleration)]"""
         index = np.clip(np.searchsorted(self.breaks, t, side="right") - 1, 0, len(self.pieces) - 1)
-        return np.column_stack(_advanced(self.pieces[index].T, np.minimum(t, self.duration) - self.breaks[index]))
+        x, v, a = _advanced(self.pieces[index].T, np.minimum(t, self.duration) - self.breaks[index])
+        moving = t <= self.duration
+        return np.column_stack([x, v * moving, a * moving])
+
+    @property
+    def last_jump(self) -> float:
+        """The step in acceleration as it comes to a standstill."""
+        return float(abs(self.at(self.breaks[-1:])[0, 2]))
 
     def peaks(self) -> Array:
         """Upper bounds on the sizes of position, speed, acceleration and jerk."""

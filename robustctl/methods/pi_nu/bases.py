@@ -77,6 +77,7 @@ def majorant_proof(
             break
         job.show(f"refining the majorant ({2 * len(bases)} cells)")
         grids = [[count * (1 + (i == k)) for i, count in enumerate(counts)] for k in np.argsort(counts, kind="stable")]
+        grids = grids[:1] if np.isinf(result.time_constant).all() else grids  # nothing to compare them by yet
         trials = [(grid, *_on_grid(problem, K, form, grid)) for grid in grids]
         finer = min(trials, key=lambda trial: merit(trial[2]))
         if np.isfinite(result.error).all() and finer[2].error.max() >= 0.98 * result.error.max():

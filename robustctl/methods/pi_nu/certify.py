@@ -12,6 +12,7 @@ from ...numerics.family import Family
 from ...numerics.job import Job
 from ...numerics.linear import System
 from ...numerics.peak_gain import peak_gains
+from ...numerics.placement import bessel
 from ...numerics.vertices import TooComplex
 from ..common import Draft, gain_file
 from ..sampled import sampled_proof
@@ -23,7 +24,7 @@ from .problem import Problem
 from .requirements import Requirements
 from .sampling import sampled_peaks
 
-_SIDE_GAP = 0.1  # on the effort and the error's derivatives
+_SIDE_GAP = 0.1  # on the effort and the error's derivatives; it widens as cells get many
 
 
 def peak_proof(problem: Problem, K: Feedback, job: Job) -> tuple[Partition, int]:
@@ -35,8 +36,8 @@ def peak_proof(problem: Problem, K: Feedback, job: Job) -> tuple[Partition, int]
         if upper <= lower * (1 + design.gap / 4):
             break
 
-    def good_enough(attained: Array) -> Array:
-        goal = attained * (1 + max(_SIDE_GAP, design.gap))
+    def good_enough(attained: Array, cells: int) -> Array:
+        goal = attained * (1 + max(_SIDE_GAP, design.gap, cells / 1000))
         # An output that no signal reaches is compared with the others, since its own peak is zero.
         goal[:m] = np.maximum(attained[:m] * (1 + 0.9 * design.gap), 1e-7 * attained[:m].max())
         goal[m:][attained[m:] <= 1e-9 * attained[m:].max(initial=0.0)] = np.inf
@@ -47,7 +48,7 @@ def peak_proof(problem: Problem, K: Feedback, job: Job) -> tuple[Partition, int]
         return goal
 
     family = bounded.family(K, halvings)
-    return partition(family, job, "bounding the error", bounded.peaks, good_enough), halvings
+    return partition(family, job, "bounding the error", bounded.peaks, good_enough, design.proof_cells), halvings
 
 
 def certify(problem: Problem, K: Feedback, job: Job, scale: float | None = None) -> tuple[Draft, Partition]:
@@ -56,6 +57,11 @@ def certify(problem: Problem, K: Feedback, job: Job, scale: float | None = None)
     if 0 <= rate < np.inf:
         raise Unstable(box, point, rate)
     file = gain_file(problem, K.as_gains(), constants)
+    if cutoff := problem.runtime.reference_filter:
+        file.warnings.append(
+            "The error bounds are against the filtered reference. It follows the one passed in about "
+            f"{np.poly(bessel(design.order + 1)).real[-2] / cutoff:.3g} s late, and that lag is not in them."
+        )
     requirements = Requirements(problem, K, scale)
     time_constant = -1 / rate
     if rate < 0:

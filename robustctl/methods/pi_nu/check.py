@@ -1,6 +1,7 @@
 """Re-derives every proved figure of a PIν gain file."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from math import prod
 from typing import Annotated, Any
 
@@ -19,7 +20,7 @@ from ...numerics.vertices import TooComplex
 from ..common import Bound, proving, sampled_radius
 from .majorant import affordable, closed_loop_form, grid_cells, majorant
 from .model import Bounded, Feedback, error_dynamics, observer_of, plant_at, sampled_loop
-from .problem import Gains, Problem
+from .problem import Problem
 
 CONTINUOUS = "constant parameters in the box; continuous-time loop; no saturation"
 FROM_REST = f"{CONTINUOUS}; signals within [signals]; from rest, or once the transient has gone"
@@ -44,7 +45,6 @@ class DecayProof(Section):
 
 def constants(problem: Problem, gains: Mapping[str, Any]) -> dict[str, Any]:
     """What the law needs besides the gains."""
-    problem.settle_gains(validate(Gains, gains, prefix="gains."))
     runtime, Ts = problem.runtime, problem.sample_time
     result: dict[str, Any] = {"bumpless": int(runtime.bumpless)}
     if runtime.input_limits:
@@ -92,6 +92,10 @@ def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
             bounds |= _majorant(
                 problem, K, validate(MajorantProof, certificate["majorant"], prefix="certificate.majorant.")
             )
+    if problem.runtime.reference_filter:
+        note = "; the error and [signals] are taken against the filtered reference, which lags the one passed in"
+        for name in (name for name, bound in bounds.items() if bound.assumes == FROM_REST):
+            bounds[name] = replace(bounds[name], assumes=FROM_REST + note)
     return bounds
 
 

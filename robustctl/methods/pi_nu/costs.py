@@ -34,8 +34,10 @@ class Costs:
         self.problem, self.points, self.bounded = problem, points, Bounded(problem)
         self.channels, self.limit = self.bounded.channels, kp_limit(problem)
         self.plant = self._plants(points)
-        # A loop that is still stable at twice the period is well inside what the sampling allows.
-        self.period = problem.sample_time * (1.0 if problem.design.placed and not problem.design.scale_range else 2.0)
+        # Where the search sets the speed, the loop must stay stable at a longer period. That keeps the sampled
+        # loop close to the continuous one that the error bound is for.
+        stretch = 6.0 if not problem.design.placed else 2.0 if problem.design.scale_range else 1.0
+        self.period = problem.sample_time * stretch
         self.sampled = [center(M) for M in held(self.plant["A"], self.plant["B"], self.period)]
         if problem.design.bound == "majorant":
             box = problem.box

@@ -111,6 +111,7 @@ class Design(PoleChoice, DesignSection):
     time_constant_max: Positive | None = None
     effort_max: Positives | None = None
     cells: Annotated[Count, Field(ge=1, le=4096)] | None = None
+    proof_cells: Annotated[Count, Field(ge=1, le=200_000)] = 3000
     gap: Annotated[Positive, Field(ge=0.001, le=10)] = 0.01
 
 
@@ -171,7 +172,7 @@ class Problem(ProblemBase):
         self._settle_design()
         self._settle_signals()
         if self.gains:
-            self.settle_gains(self.gains)
+            self._settle_gains(self.gains)
 
     def _settle_plant(self) -> None:
         plant, n = self.plant, len(self.plant.A)
@@ -253,7 +254,7 @@ class Problem(ProblemBase):
             if simulation.reference or (simulation.disturbance and width > outputs):
                 raise InputError("gives a signal that is also given as an expression; keep one", key="simulation.csv")
 
-    def settle_gains(self, gains: Gains) -> None:
+    def _settle_gains(self, gains: Gains) -> None:
         n, inputs, outputs = self.sizes
         Ki = gains.Ki
         if inputs == 1 and len(Ki) == 1 and len(Ki[0]) == self.design.order:

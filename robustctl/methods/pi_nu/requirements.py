@@ -52,7 +52,7 @@ class Requirements:
         if gap > design.gap:
             warnings.append(
                 f"The proof stopped at a gap of {100 * gap:.3g} %, short of {100 * design.gap:g} %. "
-                "The bound holds; a higher design.time_limit may tighten it."
+                "The bound holds; a higher design.proof_cells or time_limit may tighten it."
             )
 
     def _limited_by(self, key: str) -> str:

@@ -15,9 +15,13 @@ from .problem import Problem
 __all__ = ["check", "constants"]
 
 ASSUMES = (
-    "constant parameters in the box; the sampled loop linearised at rest, with no load, cogging, quantisation "
-    "or delay; it says nothing of large errors or of motion"
+    "constant parameters in the box; the sampled loop linearised at rest {where}, less the adaptation states, "
+    "with no load, cogging, quantisation or delay; it says nothing of large errors or of motion"
 )
+
+
+def same_at_every_angle(g: law.Gains) -> bool:
+    return g.c3 == g.c4 and not g.gamma2
 
 
 def linear_box(problem: Problem) -> Box:
@@ -35,4 +39,5 @@ def sampled_loop(problem: Problem, file: GainFile) -> Callable[[Values], Any]:
 
 
 def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
-    return sampled_radius(linear_box(problem), sampled_loop(problem, file), file, ASSUMES)
+    where = "at any angle" if same_at_every_angle(law.Gains.read(law_inputs(file)[0])) else "at angle zero only"
+    return sampled_radius(linear_box(problem), sampled_loop(problem, file), file, ASSUMES.format(where=where))

@@ -12,7 +12,7 @@ from ...numerics.job import Job
 from ...runtime.laws.stepper import Gains
 from ..common import Draft, gain_file, given_gains
 from ..sampled import sampled_proof
-from .check import linear_box, sampled_loop
+from .check import linear_box, same_at_every_angle, sampled_loop
 from .figures import linear_figures, paper_figures, recoverable_error
 from .model import constants
 from .plant import trajectory
@@ -94,6 +94,11 @@ def _assess(problem: Problem, g: Gains, signals: Array, job: Job, advice: str) -
     job.show("finding the recoverable error")
     file.figures["recoverable_error"] = recoverable_error(problem, g, box.values(points[worst]), signals[0, 0])
     file.figures.update(paper_figures(problem, g, signals))
+    if not same_at_every_angle(g):
+        file.warnings.append(
+            "With gamma2, or with c3 unlike c4, the loop changes with the angle. The figures at rest hold at "
+            "angle zero; elsewhere it may be unstable."
+        )
     if saturated.any():
         file.warnings.append(f"The voltage limit is reached in up to {saturated.max():.0f} samples of the trajectory.")
     if (least := file.figures["sampled_damping"].value) < problem.design.damping_min:

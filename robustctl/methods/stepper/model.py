@@ -63,25 +63,24 @@ def count_angle(problem: Problem) -> float:
 
 
 def linear_plant(motor: Motor, Ts: float) -> System:
-    """From u2 to the angle, at rest at angle zero with no load or cogging. The other phase decouples."""
-    A = matrix([[0, 1, 0], [0, -motor.k2, motor.k1], [0, -motor.k3, -motor.gamma]])
-    return System(*held(A, np.eye(3, 1, -2), Ts), np.eye(1, 3), np.zeros((1, 1)), discrete=True)
+    """From u2 to the angle, at rest at angle zero with no load or cogging. The last state is the idle phase's."""
+    A = matrix([[0, 1, 0, 0], [0, -motor.k2, motor.k1, 0], [0, -motor.k3, -motor.gamma, 0], [0, 0, 0, -motor.gamma]])
+    return System(*held(A, np.eye(4, 1, -2), Ts), np.eye(1, 4), np.zeros((1, 1)), discrete=True)
 
 
 def linear_controller(g: law.Gains, gamma: float, Ts: float) -> System:
-    """The sampled law linearised there, from the angle to u2, with the states x̂2 and x̂4."""
-    a1, c1, c2, c4, L = map(Affine.of, (g.a1, g.c1, g.c2, g.c4, g.L))
+    """The sampled law linearised there, from the angle to u2, with the states x̂2, x̂4 and x̂3.
+
+    The idle phase gets u1 = −c3 x̂3 whatever the motor does, so it adds poles but no feedback. β, α and ζ only
+    leak away there, at their own rates, and are left out.
+    """
+    a1, c1, c2, c3, c4, L = map(Affine.of, (g.a1, g.c1, g.c2, g.c3, g.c4, g.L))
     total = c4 + gamma
-    C = matrix([[-(1 + (total - a1) * (c2 - a1)), -(c4 + c2 - a1)]])
+    C = matrix([[-(1 + (total - a1) * (c2 - a1)), -(c4 + c2 - a1), 0]])
     D = matrix([[-(total * (L + c1 * c2) + c1)]])
-    steps, applied = np.diag([law.exponential_step(rate, Ts) for rate in (g.a1, gamma)]), np.eye(2, 1, -1)
-    return System(
-        np.eye(2) + steps @ (np.array([[-g.a1, 1], [0, -gamma]]) + applied @ C),
-        steps @ applied @ D,
-        C,
-        D,
-        discrete=True,
-    )
+    steps, applied = np.diag([law.exponential_step(rate, Ts) for rate in (g.a1, gamma, gamma)]), np.eye(3, 1, -1)
+    rates = matrix([[-a1, 1, 0], [0, -gamma, 0], [0, 0, -(c3 + gamma)]]) + applied @ C
+    return System(np.eye(3) + steps @ rates, steps @ applied @ D, C, D, discrete=True)
 
 
 def linear_loop(problem: Problem, g: law.Gains, values: Mapping[str, Any], Ts: float | None = None) -> Loop:

@@ -8,19 +8,19 @@ import numpy as np
 
 from ...errors import SpecificationError
 from ...files.gain_file import Figure, GainFile
-from ...numerics.affine import Array
+from ...numerics.affine import Affine, Array
 from ...numerics.box import halves
 from ...numerics.job import Job
-from ...numerics.linear import growth
-from ...numerics.lyapunov import find_certificate
+from ...numerics.linear import System, growth
+from ...numerics.lyapunov import Coordinates, find_certificate
 from ...numerics.margins import Loop
 from ...runtime.laws import tv_impc as law
-from .check import eso_bounds, loop_vertices
+from .check import eso_bounds, loop_vertices, vertex_controllers
 from .model import controller, delayed_plant, disturbance_band
 from .polytope import extremes
 from .problem import Problem
 
-_MAX_CELLS = 64
+_MAX_CELLS, _MAX_SOLVES = 4000, 100
 
 
 def frozen_loop(problem: Problem, g: law.Gains, coefficients: Array, point: Array) -> Loop:
@@ -55,40 +55,61 @@ def require_frozen_stable(problem: Problem, g: law.Gains, cloud: Array) -> float
 
 def loop_proof(problem: Problem, g: law.Gains, job: Job) -> dict[str, Any] | None:
     """A `LoopProof` at the best of a few rates above the frozen one, or None."""
-    box, wanted = problem.box, problem.design.decay_max
-    corners = np.array([loop_vertices(problem.at(point), g, "").center for point in box.landmarks()])
+    box, wanted, controllers = problem.box, problem.design.decay_max, vertex_controllers(g)
+    corners = np.array([loop_vertices(problem.at(point), controllers, "").center for point in box.landmarks()])
     frozen = float(np.exp(growth(corners, True).max()))
     if not frozen < (wanted or 1):
         return None
-    shares = (0.3, 0.9) if box.ranges else (0.02, 0.1, 0.4, 0.9)
+    shares = (0.6, 0.95) if box.ranges else (0.02, 0.1, 0.4, 0.9)
     digits = 3 - int(np.floor(np.log10(1 - frozen)))
     rates = sorted({min(round(frozen + share * (1 - frozen), digits), wanted or 1) for share in shares})
     for rate in rates:
-        cells = _cells(problem, g, rate, job, last=rate == rates[-1])
-        if cells is not None:
-            return {"rate": rate, "vertices": g.polytope.vertices, "cells": cells}
+        if functions := _functions(problem, controllers, rate, job, thorough=rate == rates[-1]):
+            return {"rate": rate, "vertices": g.polytope.vertices, "functions": functions}
     return None
 
 
-def _cells(problem: Problem, g: law.Gains, rate: float, job: Job, *, last: bool) -> list[dict[str, Any]] | None:
-    """The plant's parameters are constant, so each cell of their box may have its own Lyapunov function."""
+def _functions(
+    problem: Problem, controllers: System, rate: float, job: Job, *, thorough: bool
+) -> list[dict[str, Any]] | None:
+    """The plant's parameters are constant, so each part of their box may have its own Lyapunov function.
+
+    A function is found for a cell's first-order model. It is then handed down to ever smaller cells, until
+    their remainders are small enough for the check; that needs no further solves.
+    """
     box, solver = problem.box, problem.design.solver
-    done: list[dict[str, Any]] = []
-    waiting = [""]
-    while waiting:
-        job.begin(f"certifying a decay of {rate:g} per sample", sum(0.5 ** len(cell["cell"]) for cell in done))
-        cell = waiting.pop()
-        A = loop_vertices(problem, g, cell)
-        if found := find_certificate(A, rate, job, solver, thorough=last and not box.ranges):
-            done.append({"cell": cell, "T": found[0], "P": found[1]})
+    functions: list[dict[str, Any]] = []
+    waiting: list[tuple[str, dict[str, Any] | None]] = [("", None)]
+    done, solves = 0.0, 0
+    for _ in range(_MAX_CELLS):
+        if not waiting:
+            return [function for function in functions if function["cells"]]
+        job.begin(f"certifying a decay of {rate:g} per sample", done)
+        cell, function = waiting.pop()
+        A = loop_vertices(problem, controllers, cell)
+        model = Affine(A.center, np.zeros(A.shape), A.slopes) if box.ranges else A
+        if not (function and decays(model, function["T"], function["P"], rate)):
+            found = find_certificate(model, rate, job, solver, thorough=thorough and not box.ranges)
+            function = {"T": found[0], "P": found[1], "cells": []} if found else None
+            solves += 1
+            functions += [function] if function else []
+        if function and decays(A, function["T"], function["P"], rate):
+            function["cells"].append(cell)
+            done += 0.5 ** len(cell)
             continue
-        if not box.ranges or len(done) + len(waiting) >= (_MAX_CELLS if last else _MAX_CELLS // 8):
+        if not box.ranges or solves > _MAX_SOLVES or len(cell) >= 40:
             return None
-        middle = problem.at(np.mean(box.bounds([cell]), axis=0)[0])
-        if find_certificate(loop_vertices(middle, g, ""), rate, job, solver, thorough=False) is None:
-            return None  # no smaller cell would do either
-        waiting += halves(cell, len(cell) % len(box.ranges))
-    return done
+        if function:
+            coordinates = Coordinates(function["T"])
+            trials = (loop_vertices(problem, controllers, halves(cell, k)[0]) for k in range(len(box.ranges)))
+            parameter = int(np.argmin([coordinates.matrix(trial).radius.sum() for trial in trials]))
+        else:
+            middle = loop_vertices(problem.at(np.mean(box.bounds([cell]), axis=0)[0]), controllers, "")
+            if find_certificate(middle, rate, job, solver, thorough=False) is None:
+                return None  # no smaller cell would do either
+            parameter = len(cell) % len(box.ranges)
+        waiting += [(half, function) for half in halves(cell, parameter)]
+    return None
 
 
 def add_figures(problem: Problem, g: law.Gains, cloud: Array, file: GainFile) -> None:
@@ -115,6 +136,6 @@ def add_figures(problem: Problem, g: law.Gains, cloud: Array, file: GainFile) ->
         max(gains), "checked", "RMS gain from d to the error, up to disturbance_bandwidth"
     )
     figures["vertices"] = Figure(len(g.K), "informative", "of the polytope around the coefficients")
-    if g.L and problem.box.ranges:
+    if g.L and problem.box.ranges and g.model.delay == problem.plant.delay:
         for name, bound in eso_bounds(g).items():
             figures[name] = Figure(bound.value, "checked", f"{bound.meaning} (nominal plant)")

@@ -38,8 +38,10 @@ NOMINAL = "the nominal plant; |d(k+1) − d(k)| ≤ 1; once the transient has go
 Rate = Annotated[float, Field(gt=0, lt=1)]
 
 
-class Cell(Section):
-    cell: str
+class Function(Section):
+    """A Lyapunov function, and the cells of the plant's box on which it falls."""
+
+    cells: list[str]
     T: NumberMatrix
     P: list[NumberMatrix]
 
@@ -47,7 +49,7 @@ class Cell(Section):
 class LoopProof(Section):
     rate: Rate
     vertices: NumberMatrix
-    cells: list[Cell]
+    functions: list[Function]
 
 
 class StabiliserProof(Section):
@@ -71,7 +73,7 @@ def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
     bounds = {
         "decay_rate": Bound(
             proof.rate,
-            "every transient of the whole loop shrinks by",
+            "rate at which the whole loop decays",
             SCHEDULED,
             "per sample",
             computed=False,
@@ -86,7 +88,7 @@ def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
         bounds["stabiliser_gain"] = Bound(
             design.gain, "ℓ2 gain of (31) from an input load to the error", assumes, computed=False
         )
-    if g.L and not problem.box.ranges:
+    if g.L and not problem.box.ranges and g.model.delay == problem.plant.delay:
         bounds |= eso_bounds(g)
     return bounds
 
@@ -107,26 +109,30 @@ def widened(g: law.Gains) -> Affine:
     return Affine(vertices, g.polytope.slack * (1 + 1e-9) + 64 * EPS * abs(vertices))
 
 
-def loop_vertices(problem: Problem, g: law.Gains, cell: str) -> Affine:
-    """The whole loop's state matrix at each vertex, enclosed over one cell of the plant's box."""
+def vertex_controllers(g: law.Gains) -> System:
     vertices = widened(g)
     coefficients = [vertices[:, i, None] for i in range(vertices.shape[1])]
-    K = [Affine.of(column) for column in columns(g.K)]
-    plant, _ = delayed_plant(problem, problem.box.enclose(*problem.box.bounds([cell])))
-    return closed(plant, controller(g.model, K, g.H, g.L, coefficients, exact=True))
+    return controller(g.model, [Affine.of(column) for column in columns(g.K)], g.H, g.L, coefficients, exact=True)
+
+
+def loop_vertices(problem: Problem, controllers: System, cell: str) -> Affine:
+    """The whole loop's state matrix at each vertex, enclosed over one cell of the plant's box."""
+    return closed(delayed_plant(problem, problem.box.enclose(*problem.box.bounds([cell])))[0], controllers)
 
 
 def _require_decay(problem: Problem, g: law.Gains, proof: LoopProof) -> None:
     if proof.vertices != g.polytope.vertices:
         raise CheckError("the certificate's vertices are not those of the controller's polytope")
-    problem.box.require_cover([cell.cell for cell in proof.cells])
-    for cell in proof.cells:
-        A = loop_vertices(problem, g, cell.cell)
-        if not decays(A, *_matrices(cell, *A.shape[:2]), proof.rate):
-            raise CheckError("the Lyapunov inequality does not hold at every pair of vertices")
+    problem.box.require_cover([cell for function in proof.functions for cell in function.cells])
+    controllers = vertex_controllers(g)
+    for function in proof.functions:
+        for cell in function.cells:
+            A = loop_vertices(problem, controllers, cell)
+            if not decays(A, *_matrices(function, *A.shape[:2]), proof.rate):
+                raise CheckError("the Lyapunov inequality does not hold at every pair of vertices")
 
 
-def _matrices(proof: Cell | StabiliserProof, vertices: int, size: int) -> tuple[Array, Array]:
+def _matrices(proof: Function | StabiliserProof, vertices: int, size: int) -> tuple[Array, Array]:
     if len(proof.P) not in (1, vertices) or {(len(M), len(M[0])) for M in (proof.T, *proof.P)} != {(size, size)}:
         raise CheckError("the certificate does not have a matrix of the right size for each vertex")
     return np.array(proof.T), np.array(proof.P)

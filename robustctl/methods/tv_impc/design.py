@@ -128,7 +128,7 @@ def design(problem: Problem, job: Job) -> Draft:
         raise SpecificationError(_NO_CERTIFICATE, key="design")
     given = ", or choose slower ESO poles" if settings.eso_poles or settings.eso_bandwidth else ""
     raise SpecificationError(
-        f"the lowest peak sensitivity reached is {lowest:.3g}, above the limit of {settings.sensitivity_max:g}; "
+        f"the lowest peak sensitivity reached is {lowest:.4g}, above the limit of {settings.sensitivity_max:g}; "
         f"raise it, or reduce the delay or the parameter ranges{given}",
         key="design.sensitivity_max",
     )
