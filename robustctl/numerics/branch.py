@@ -71,7 +71,8 @@ def partition(
     box = family.box
     figures = figures or (lambda gains: np.zeros((*gains.shape[:2], 1)))
     found = _Attained(family, figures)
-    found.visit(box.survey(16))
+    found.require_stable(box.survey(16))
+    found.visit(box.nominal[None])
     bounds: dict[str, Array] = {}
     splits: dict[str, int] = {}
     fresh, deepest = [""], min(MAX_DEPTH, 24 * len(box.ranges))
@@ -82,12 +83,16 @@ def partition(
             found.require_stable((low + high)[~gains.stable] / 2)
         with np.errstate(invalid="ignore"):
             values = np.where(gains.stable[:, None, None], figures(gains.upper), np.inf)
-            found.visit(_promising(np.nan_to_num(figures(gains.vertices)), values, low, high))
+            found.visit(_promising(np.nan_to_num(figures(gains.vertices)), values, low, high, found.values))
         goal = good_enough(found.values, len(bounds))
         upper = np.nan_to_num(values, nan=np.inf, posinf=np.inf).max(axis=1)
         bounds.update(zip(fresh, upper))
-        if box.ranges:
-            splits.update(zip(fresh, _culprits(family, gains, low, high, figures, upper, goal)))
+        # A cell that is good enough now may need halving later, if a goal tightens; any axis will do for those.
+        splits.update({cell: len(cell) % max(len(box.ranges), 1) for cell in fresh})
+        if box.ranges and len(loose := np.flatnonzero((upper > goal).any(axis=1))):
+            some = Gains(*(part[loose] for part in vars(gains).values()))
+            culprits = _culprits(family, some, low[loose], high[loose], figures, upper[loose], goal)
+            splits.update(zip((fresh[i] for i in loose), culprits))
 
         cells, table = list(bounds), np.array(list(bounds.values()))
         excess = np.divide(table, goal, out=np.where(table > 0, np.inf, 0.0), where=goal > 0).max(axis=1)
@@ -142,12 +147,13 @@ class _Attained:
         self.values = np.maximum(self.values, values.max(axis=0))
 
 
-def _promising(estimates: Array, upper: Array, low: Array, high: Array) -> Array:
-    """For each figure, the vertices with the highest first-order estimates among the proved cells."""
+def _promising(estimates: Array, upper: Array, low: Array, high: Array, attained: Array) -> Array:
+    """For each figure, the vertices with the highest first-order estimates among the proved cells, if they beat
+    what is attained."""
     parameters = low.shape[1]
     scores = np.where(np.isfinite(upper), estimates, 0.0).reshape(-1, estimates.shape[2])
     best = np.argsort(-scores, axis=0, kind="stable")[:2]
-    cell, vertex = np.divmod(best[np.take_along_axis(scores, best, 0) > 0], estimates.shape[1])
+    cell, vertex = np.divmod(best[np.take_along_axis(scores, best, 0) > attained], estimates.shape[1])
     at_top = (vertex[:, None] >> np.arange(parameters)[::-1]) & 1
     return np.where(at_top, high[cell], low[cell])
 

@@ -12,7 +12,7 @@ from ...numerics.affine import Affine, Array
 from ...numerics.box import halves
 from ...numerics.job import Job
 from ...numerics.linear import System, growth
-from ...numerics.lyapunov import Coordinates, find_certificate
+from ...numerics.lyapunov import Coordinates, decays, find_certificate
 from ...numerics.margins import Loop
 from ...runtime.laws import tv_impc as law
 from .check import eso_bounds, loop_vertices, vertex_controllers

@@ -16,7 +16,7 @@ from ...numerics.linear import System
 from ...numerics.lmi import Above, Variable, solve, symmetric
 from ...numerics.lyapunov import Coordinates
 
-_WEIGHT = 30.0
+WEIGHT = 30.0
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class Stabiliser:
     solver: str
 
 
-def scaled_problem(F: Array, G: Array, K0: Array, rate: float) -> tuple[Coordinates, float] | None:
-    """Coordinates and a unit of error in which the solution is of order one."""
+def scaled(F: Array, G: Array, K0: Array, rate: float) -> tuple[Coordinates, float, Array, Array, Array] | None:
+    """Coordinates and a unit of error in which the solution is of order one, and (A, B, C) about K₀ in them."""
     mean = (F + G @ K0).mean(axis=0)
     coordinates = Coordinates.fitting(F + G @ K0, rate) or Coordinates.fitting(mean, rate)
     if coordinates is None:
@@ -35,36 +35,40 @@ def scaled_problem(F: Array, G: Array, K0: Array, rate: float) -> tuple[Coordina
     circle = rate * np.exp(1j * np.linspace(0, np.pi, 200))
     states = System(coordinates.matrix(mean), coordinates.inputs(G), np.eye(len(G)), np.zeros(G.shape)).response(circle)
     unit = float(abs(coordinates.T[:1] @ states).max())
-    return Coordinates(coordinates.T * np.linalg.norm(coordinates.inputs(G))), unit
+    coordinates = Coordinates(coordinates.T * np.linalg.norm(coordinates.inputs(G)))
+    C = np.vstack([coordinates.T[:1] / unit, np.zeros(len(G))])
+    return coordinates, unit, coordinates.matrix(F + G @ K0), coordinates.inputs(G), C
 
 
 def synthesise(F: Array, G: Array, K0: Array, rate: float, job: Job, solver: str) -> Stabiliser | None:
     """Gains at the vertices F, for which the error system decays at `rate` however σ moves."""
-    if (scaling := scaled_problem(F, G, K0, rate)) is None:
+    if (scaling := scaled(F, G, K0, rate)) is None:
         return None
-    coordinates, unit = scaling
-    count, n, _ = F.shape
-    A, B = coordinates.matrix(F + G @ K0), coordinates.inputs(G)
-    C, D = np.vstack([coordinates.T[:1] / unit, np.zeros(n)]), np.array([[0.0], [1.0]])
+    coordinates, unit, A, B, C = scaling
+    (count, n, _), D = F.shape, np.eye(2, 1, -1)
 
-    def inequalities(Q: Any, M: Any, T: Any, square: Any) -> list[Above]:
-        # T is weight·(Kᵢ − K₀) Mᵢ. The axes before the matrices are i, for σ(k), and j, for σ(k+1).
-        now = [(M + M.mT - Q) * rate**2, A @ M + (B / _WEIGHT) @ T, C @ M + D @ T]
-        storage, step, output = (part[..., :, None, :, :] for part in now)
-        bound = square[..., None, None, :, :] * np.eye(2)
-        return [Above(symmetric([[storage], [0, 1.0], [step, B, Q[..., None, :, :, :]], [output, 0, 0, bound]]))]
+    def inequalities(Q: Any, M: Any, T: Any, square: Any, X: Any) -> list[Above]:
+        # T is weight·(Kᵢ − K₀) Mᵢ. The N × N inequalities differ in j, for σ(k+1), only by the block Qⱼ. Putting Xᵢ
+        # there and asking Qⱼ ≻ Xᵢ is equivalent, and leaves N large inequalities and N × N small ones.
+        storage, step, output = (M + M.mT - Q) * rate**2, A @ M + (B / WEIGHT) @ T, C @ M + D @ T
+        bound = square[..., None, :, :] * np.eye(2)
+        return [
+            Above(symmetric([[storage], [0, 1.0], [step, B, X], [output, 0, 0, bound]])),
+            Above(Q[..., None, :, :, :] - X[..., :, None, :, :]),
+        ]
 
     variables = {
         "Q": Variable((count, n, n), symmetric=True),
         "M": Variable((count, n, n)),
         "T": Variable((count, 1, n)),
         "square": Variable((1, 1)),
+        "X": Variable((count, n, n), symmetric=True),
     }
     found = solve(variables, inequalities, job, solver=solver, minimise=lambda square, **_: square, margin=1e-3)
     if found is None:
         return None
-    Q, M, T, square = found.values.values()
-    K = K0 + coordinates.original_gain(np.linalg.solve(M.mT, T.mT).mT / _WEIGHT)
+    Q, M, T, square, _ = found.values.values()
+    K = K0 + coordinates.original_gain(np.linalg.solve(M.mT, T.mT).mT / WEIGHT)
     P = np.linalg.inv(Q)
     proof = {
         "rate": rate,

@@ -1,0 +1,191 @@
+"""Measures robustctl beside its baselines, and prints the tables of docs/performance.md.
+
+Run all of it with `make benchmark`, or name some parts: python scripts/benchmark.py startup proof
+"""
+
+import os
+
+os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+import sys
+import time
+from functools import cache, partial
+from typing import Any
+
+import baselines
+import by_hand
+import control
+import numpy as np
+from measure import PROBLEMS, ROBUSTCTL, Cost, call, heading, process, row
+
+import robustctl
+from robustctl.files.gain_file import law_inputs
+from robustctl.methods.common import Options
+from robustctl.methods.pi_nu.certify import peak_proof
+from robustctl.methods.pi_nu.model import Bounded, Feedback
+from robustctl.methods.tv_impc import polytope, synthesis
+from robustctl.methods.tv_impc.model import coefficient_batches, error_system
+from robustctl.methods.tv_impc.tuning import placement_rows
+from robustctl.numerics.job import Job
+from robustctl.runtime.laws import tv_impc
+from robustctl.workflows.loading import problem_of
+from robustctl.workflows.simulate import planned
+
+AXIS = PROBLEMS / "pi-nu-example2-order1.toml"
+EXAMPLES = {
+    "pi-nu-example2-order1": (by_hand.Axis, {"r": 0.1, "y": 0.1, "x": [0.0, 0.0, 0.0]}),
+    "tv-impc-stage": (by_hand.Stage, {"r": 0.0, "y": 0.0}),
+    "drc-ed-cam": (by_hand.Cam, {"r": (0.0, 0.001, 0.0), "y": 0.0, "i": 0.7}),
+    "stepper-paper": (by_hand.Stepper, {"r": (0.1, 0.0, 0.0, 0.0), "y": 0.1}),
+}
+
+
+@cache
+def analysed(name: str) -> robustctl.GainFile:
+    return robustctl.analyze(PROBLEMS / f"{name}.toml")
+
+
+def at_most(work: str, ours: Cost, theirs: Cost, target: float) -> None:
+    ratio = ours.seconds / theirs.seconds
+    row(work, ours, theirs, f"{ratio:.2g}× the time", f"≤ {target:g}×", "yes" if ratio <= target else "**no**")
+
+
+def faster(work: str, ours: Cost, theirs: Cost, target: float | None) -> None:
+    ratio = theirs.seconds / ours.seconds
+    verdict = ("", "") if target is None else (f"≥ {target:g}×", "yes" if ratio >= target else "**no**")
+    row(work, ours, theirs, f"{ratio:.3g}× faster", *verdict)
+
+
+def startup() -> None:
+    baseline = process(sys.executable, "-c", "import control", repeats=7)
+    at_most("`robustctl --version`", process(*ROBUSTCTL, "--version", repeats=7), baseline, 0.15)
+    at_most("`design` of Example 2", process(*ROBUSTCTL, "design", AXIS, "-o", "a.json", repeats=7), baseline, 1)
+
+
+def proof() -> None:
+    file = analysed("pi-nu-five-parameters")
+    problem = problem_of(file.problem, None, None)
+    K = Feedback.of(problem, file.gains)
+
+    def prove() -> None:
+        found, _ = peak_proof(problem, K, Job())
+        assert found.upper[0] <= 1.01 * found.attained[0]
+
+    def prove_twice() -> None:
+        found, halvings = peak_proof(problem, K, Job())
+        list(Bounded(problem).family(K, halvings).proved_gains(found.cells))
+
+    grid = call(partial(baselines.impulse_grid, 5), 2, traced=partial(baselines.impulse_grid, 2))
+    faster("1 % proof, five parameters", call(prove, 5), grid, 10)
+    faster("the same, and the checker's second pass", call(prove_twice, 5), grid, None)
+
+
+def lmis() -> None:
+    file = robustctl.design(PROBLEMS / "tv-impc-two-tones.toml")
+    g = tv_impc.Gains.read(*law_inputs(file))
+    cloud = np.vstack(list(coefficient_batches(g.exosystem, g.model.degree, 70_000)))
+    F, G = error_system(g.model, np.array(polytope.enclose(cloud, 2)["vertices"]))
+    assert len(F) == 16
+    wanted = np.poly(error_system(g.model, np.array(g.polytope.vertices[0]))[0] + G @ [g.K[0]])
+    K0, rate = np.array([-wanted[None] @ placement_rows(vertex, G) for vertex in F]), 0.98
+
+    def solve() -> None:
+        assert synthesis.synthesise(F, G, K0, rate, Job(), "clarabel")
+
+    plain = partial(baselines.plain_lmis, *synthesis.scaled(F, G, K0, rate)[2:], rate, synthesis.WEIGHT)
+    faster("TV-IMPC LMIs, 16 vertices", call(solve), call(plain, 1), 3)
+
+
+def simulation() -> None:
+    for name in EXAMPLES:
+        file, count = analysed(name), 5000
+        # One run of 100,000 samples.
+        changes = {"motion.cam.rpm": [5], "simulation.plant": {}} if file.method == "drc-ed" else {}
+        run = partial(robustctl.simulate, file, duration=100_000 * file.sample_time, overrides=changes)
+        problem = problem_of(file.problem, changes, None)
+        plant = planned(file, problem, Options(count * file.sample_time))[-1].plant(problem.box.nominal_values)
+        ours, t = call(run).per(100_000), np.arange(count) * file.sample_time
+        for form, target, loop in zip(("", ", fused"), (20, None), baselines.control_loops(file, plant)):
+            start = np.pad(plant.initial, (0, loop.nstates - len(plant.initial)))
+            respond = partial(control.input_output_response, loop, t, plant.signals.T, start)
+            if not form:
+                assert np.allclose(respond().outputs, run().runs[0].y[:count, 0], atol=1e-4), name
+            faster(f"a simulated sample, {file.method}{form}", ours, call(respond, 1).per(count), target)
+
+
+def runtime() -> None:
+    for name, (written, inputs) in EXAMPLES.items():
+        file, count = analysed(name), 50_000
+        loop = f"for _ in range({count}): step({', '.join(f'{key}={key}' for key in inputs)})"
+        steps = file.controller().step, written(file.gains).step
+        ours, theirs = (call(partial(exec, loop, {"step": step, **inputs}), 5).per(count) for step in steps)
+        at_most(f"a runtime step, {file.method}", ours, theirs, 3)
+
+
+def sweep() -> None:
+    grid = ("--vary", "design.kp_max=1:4:10", "--vary", "design.scale=5:24:20")
+    ours = process(*ROBUSTCTL, "sweep", AXIS, *grid, "-j", 2, "-o", "out", "-q")
+    each = [
+        process(*ROBUSTCTL, "design", AXIS, f"--set=design.kp_max={kp}", f"--set=design.scale={g}", "-qo", "a.json")
+        for kp in np.linspace(1, 4, 10)
+        for g in range(5, 25)
+    ]
+    total = Cost(sum(cost.seconds for cost in each), max(cost.megabytes for cost in each))
+    faster("200-point sweep, two workers", ours, total, 5)
+
+
+def memory() -> None:
+    heading("`design` of", "time, peak memory")
+    for path in sorted(PROBLEMS.glob("*.toml")):
+        row(path.stem, process(*ROBUSTCTL, "design", path, "-q"))
+
+
+def chain(states: int, uncertain: int) -> dict[str, Any]:
+    """A line of heat cells, heated and measured at one end, whose first conductances are known to 10 %."""
+    A: list[list[Any]] = [[0] * states for _ in range(states)]
+    links = [f"c{i}" if i < uncertain else "1" for i in range(states)]
+    for i in range(states):
+        A[i][i] = f"-1 - {links[i]}" + (f" - {links[i - 1]}" if i else "")
+        if i:
+            A[i][i - 1] = A[i - 1][i] = links[i - 1]
+    first = np.eye(1, states)
+    return {
+        "method": "pi-nu",
+        "sample_time": 0.001,
+        "parameters": {f"c{i}": "1 ± 10 %" for i in range(uncertain)},
+        "plant": {"A": A, "B": first.T, "C": first, "E": np.ones((states, 1))},
+        "signals": {"reference": [1], "disturbance": [1]},
+        "gains": {"Kp": 3, "Ki": 12, "Ks": 0 * first},
+    }
+
+
+def growth() -> None:
+    heading("job", "usual", "ten times as large", "time grows")
+
+    def compare(job: str, small: Cost, large: Cost) -> None:
+        row(job, small, large, f"{large.seconds / small.seconds:.1f}×")
+
+    compare("`analyze`, 4 and 40 states", *(call(partial(robustctl.analyze, chain(n, 1)), 1) for n in (4, 40)))
+    axis = analysed("pi-nu-example2-order1")
+    compare(
+        "`simulate`, 0.2 and 2 million samples",
+        *(call(partial(robustctl.simulate, axis, duration=t)) for t in (100, 1000)),
+    )
+    sweeps = (("sweep", AXIS, "--vary", f"design.scale=5:24:{n}", "-j", 2, "-qo", "out") for n in (40, 400))
+    compare("`sweep`, 40 and 400 points", *(process(*ROBUSTCTL, *words) for words in sweeps))
+
+    heading("uncertain parameters, 10 states", "`analyze`", "cells", "gap")
+    for count in (1, 2, 4, 6, 8, 10):
+        start = time.perf_counter()
+        file = robustctl.analyze(chain(10, count))
+        cells, gap = len(file.certificate["peak"]["cells"]), file.figures["error_gap"].value
+        row(count, Cost(time.perf_counter() - start, 0), cells, f"{100 * gap:.2f} %")
+
+
+if __name__ == "__main__":
+    ratios = [startup, proof, lmis, simulation, runtime, sweep]
+    chosen = [part for part in (*ratios, memory, growth) if part.__name__ in sys.argv or len(sys.argv) == 1]
+    if set(chosen) & set(ratios):
+        heading("work", "robustctl", "baseline", "ratio", "target", "met")
+    for part in chosen:
+        part()
