@@ -55,7 +55,7 @@ def _is_data(cells: list[str]) -> bool:
 
 def _split(text: str) -> tuple[str, list[Row]]:
     lines = ["" if re.match(r'\s*("?#(?!n/a|\S*[!?])|%|"?sep=)', line, re.I) else line for line in text.split("\n")]
-    data = [line for line in lines if re.match(r"\s*\"?\s*[-+−]?[.,]?\d", line)][-50:]
+    data = [line for line in lines if re.match(r"[\s\";,|]*[-+]?\.?\d", line)][-50:]
     marks = (mark for mark in ";\t|," if 2 * sum(mark in line for line in data) > len(data))
     delimiter = next(marks, " ")
     if delimiter == " ":

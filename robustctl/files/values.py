@@ -202,7 +202,7 @@ def _in_time_order(table: _Samples) -> _Samples:
 
 
 _Loose = float | str
-_Source = str | dict[str, str]
+_Source = str | dict[str, Any]
 
 Number = Annotated[float, BeforeValidator(number, json_schema_input_type=_Loose)]
 Positive = Annotated[float, Field(gt=0), BeforeValidator(number, json_schema_input_type=_Loose)]

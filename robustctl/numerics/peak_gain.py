@@ -164,14 +164,14 @@ def _bound(system: System, parameters: int, grid: responses.Grid, halvings: int)
         weights = np.repeat(weights, 2**halvings) / 2**halvings
     signs = np.array([(1.0, *vertex) for vertex in product((-1.0, 1.0), repeat=parameters)])
     vertices = abs(np.einsum("vj,cjoi->cvoi", signs, D))
-    flat, group = Y.reshape(*Y.shape[:2], -1), max(1, _CHUNK // 4 // max(Y[:, 0].size, 1))
-    for v in range(0, len(signs) if Y.size and stable.any() else 0, group):
-        part = signs[v : v + group] @ flat
-        np.abs(part, out=part)
-        vertices[:, v : v + group] += part.reshape(len(Y), -1, *Y.shape[2:]) @ weights
+    pieces = ceil(len(signs) * len(weights) / _CHUNK)
+    for cell, (output, column) in product(np.flatnonzero(stable).tolist(), np.ndindex(Y.shape[2:4])):
+        for piece in range(pieces):
+            at_vertices = signs[piece::pieces] @ Y[cell, :, output, column]
+            vertices[cell, piece::pieces, output, column] += np.abs(at_vertices, out=at_vertices) @ weights
     # The norm is at least the sum of the sizes of the integrals over the pieces.
-    piece = 1 if system.discrete else DEGREE + 1
-    integrals = (Y[:, 0] * weights).reshape(*Y[:, 0].shape[:-1], len(weights) // piece, piece).sum(axis=-1)
+    points = 1 if system.discrete else DEGREE + 1
+    integrals = (Y[:, 0] * weights).reshape(*Y[:, 0].shape[:-1], len(weights) // points, points).sum(axis=-1)
     attained = np.maximum((abs(integrals).sum(axis=-1) + abs(D[:, 0])) / _SUMS - slack, 0.0)
     return Gains(np.nan_to_num(vertices, nan=np.inf), slack, np.nan_to_num(attained), causes, sizes, leverage)
 

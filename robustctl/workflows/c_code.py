@@ -31,7 +31,7 @@ def identifier(prefix: str) -> str:
 
 def _literal(x: float, single: bool) -> str:
     if not math.isfinite(x):
-        return "NAN" if math.isnan(x) else "INFINITY" if x > 0 else "(-INFINITY)"
+        return "NAN" if math.isnan(x) else f"({'-' * (x < 0)}HUGE_VAL{'F' * single})"
     text = f"{np.format_float_scientific(np.float32(x), trim='0')}f" if single else repr(float(x))
     return f"({text})" if text.startswith("-") else text
 

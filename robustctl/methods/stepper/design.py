@@ -91,8 +91,7 @@ def _assess(problem: Problem, g: Gains, signals: Array, job: Job, advice: str) -
     file.figures["peak_error"] = Figure(peak[worst], "simulated", "on the trajectory, over the corners", "rad")
     file.figures["rms_error"] = Figure(rms.max(), "simulated", "the same, RMS", "rad")
     file.figures["peak_voltage"] = Figure(voltage.max(), "simulated", "on either phase", "V")
-    job.show("finding the recoverable error")
-    file.figures["recoverable_error"] = recoverable_error(problem, g, box.values(points[worst]), signals[0, 0])
+    file.figures["recoverable_error"] = recoverable_error(problem, g, signals[0, 0], job)
     file.figures.update(paper_figures(problem, g, signals))
     if not same_at_every_angle(g):
         file.warnings.append(

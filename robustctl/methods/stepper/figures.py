@@ -7,6 +7,7 @@ import numpy as np
 
 from ...files.gain_file import Figure
 from ...numerics.affine import Array
+from ...numerics.job import Job
 from ...runtime.laws import stepper as law
 from .model import Motor, constants, corner_values, count_angle, damping, linear_loop
 from .problem import Problem
@@ -52,24 +53,29 @@ def linear_figures(problem: Problem, g: law.Gains) -> dict[str, Figure]:
     return figures
 
 
-def recoverable_error(problem: Problem, g: law.Gains, values: dict[str, float], start: float) -> Figure:
-    """The largest offset, of either sign, from which a motor settles on a still reference."""
-    limits, Ts = constants(problem), problem.sample_time
+def _recovery(problem: Problem, g: law.Gains, values: dict[str, float], start: float) -> Callable[[float], bool]:
+    """Whether one motor settles on a still reference from an offset of either sign."""
     decay = -np.log(abs(linear_loop(problem, g, values).poles()).max())
-    count = int(np.clip(60 / decay, 2000, 20_000))
-    signals = np.column_stack([np.full(count, start), np.zeros((count, 3)), np.arange(count) * Ts])
-    quiet = trial(problem, g, values, signals)
-    floor = 2 * abs(quiet.errors[-count // 10 :]).max() + 2 * count_angle(problem)
+    count = int(np.clip(40 / decay, 2000, 20_000))
+    signals = np.column_stack([np.full(count, start), np.zeros((count, 3)), np.arange(count) * problem.sample_time])
 
-    def recovers(offset: float) -> bool:
-        runs = (trial(problem, g, values, signals, offset=side * offset) for side in (1, -1))
-        return all(
-            not run.faulted and abs(run.errors[-count // 10 :]).max() <= max(0.1 * offset, floor) for run in runs
-        )
+    def left(offset: float) -> float:
+        run = trial(problem, g, values, signals, offset=offset)
+        return np.inf if run.faulted else float(abs(run.errors[-count // 10 :]).max())
 
-    least = 0.02 / problem.motor.teeth
-    value = _edge(recovers, least, 0.98 * limits["fault_error"], 6, 4) if not quiet.faulted and recovers(least) else 0.0
-    return Figure(value, "simulated", "initial error that the hardest corner recovers from", "rad")
+    floor = min(2 * left(0.0) + 2 * count_angle(problem), constants(problem)["error_clip"])
+    return lambda offset: all(left(side * offset) <= max(0.1 * offset, floor) for side in (1, -1))
+
+
+def recoverable_error(problem: Problem, g: law.Gains, start: float, job: Job) -> Figure:
+    box, least = problem.box, 0.02 / problem.motor.teeth
+    value, corners = 0.98 * constants(problem)["fault_error"], box.corners()
+    for i, corner in enumerate(corners):
+        job.begin("finding the recoverable error", i / len(corners))
+        recovers = _recovery(problem, g, box.values(corner), start)
+        if value and not recovers(value):
+            value = _edge(recovers, least, value, 5, 3) if least < value and recovers(least) else 0.0
+    return Figure(value, "simulated", "initial error that every corner recovers from", "rad")
 
 
 def paper_figures(problem: Problem, g: law.Gains, signals: Array) -> dict[str, Figure]:

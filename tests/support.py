@@ -1,0 +1,107 @@
+"""Problems and independent oracles that several test files use."""
+
+import copy
+import subprocess
+import sys
+import tomllib
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+
+import robustctl
+
+ROOT = Path(__file__).parents[1]
+PROBLEMS = ROOT / "problems"
+FIXTURES = ROOT / "tests" / "fixtures"
+METHODS = ("pi-nu", "tv-impc", "drc-ed", "stepper")
+AXIS = PROBLEMS / "pi-nu-example2-order1.toml"
+
+
+def shipped(name):
+    return tomllib.loads((PROBLEMS / f"{name}.toml").read_text("utf-8"))
+
+
+def example(method):
+    return tomllib.loads(robustctl.init(method))
+
+
+@cache
+def _analysed(name):
+    return robustctl.analyze(PROBLEMS / f"{name}.toml")
+
+
+def analysed(name):
+    return copy.deepcopy(_analysed(name))
+
+
+def fixture(method):
+    """A format 1 gain file, as the first release wrote it."""
+    return robustctl.GainFile.load(FIXTURES / f"{method}.json")
+
+
+def value(file, figure):
+    return file.figures[figure].value
+
+
+def cli(*words, cwd=None):
+    command = [sys.executable, "-m", "robustctl", *map(str, words)]
+    result = subprocess.run(command, capture_output=True, text=True, encoding="utf-8", cwd=cwd)
+    assert "Traceback" not in result.stderr, result.stderr
+    return result
+
+
+def pi_nu(A, B, C, parameters=None, *, E=None, gains=None, sample_time=1e-3, **design):
+    """A PIν problem with all signal bounds at one."""
+    plant, signals = {"A": A, "B": B, "C": C}, {"reference": [1.0] * len(C)}
+    if E is not None:
+        plant["E"], signals["disturbance"] = E, [1.0] * len(E[0])
+    problem = {"method": "pi-nu", "sample_time": sample_time, "parameters": parameters or {}}
+    return problem | {"plant": plant, "signals": signals, "design": design} | ({"gains": gains} if gains else {})
+
+
+def l1_norms(A, B, C):
+    """∫|C exp(At) B| dt from the antiderivative on a dense grid. It is never above the true value."""
+    poles, V = np.linalg.eig(A)
+    slow, fast = -poles.real.max(), abs(poles).max()
+    assert slow > 0
+    even = np.linspace(0, 25 / slow, min(int(400 * abs(poles.imag).max() / slow) + 2000, 200_000))
+    t = np.union1d(even, np.geomspace(1e-3 / fast, 25 / slow, 2000))
+    if np.linalg.cond(V) > 1e7:  # repeated poles
+        step, states = scipy.linalg.expm(A * even[1]), [np.linalg.solve(A, B)]
+        for _ in even[1:]:
+            states.append(step @ states[-1])
+        return abs(np.diff(C @ np.array(states), axis=0)).sum(axis=0)
+    primitive = np.einsum("om,tm,mi->toi", C @ V, np.exp(np.outer(t, poles)) / poles, np.linalg.solve(V, B)).real
+    return abs(np.diff(primitive, axis=0)).sum(axis=0)
+
+
+def pi_nu_peaks(file, values):
+    """Peak errors at one plant, from the paper's equations (7) and (28), sharing no code with robustctl."""
+    problem, gains = file.problem, file.gains
+    names = {name: q["nominal"] for name, q in problem["parameters"].items()} | values
+    scope = {"__builtins__": {}, **{name: getattr(np, name) for name in ("sin", "cos", "sqrt", "exp")}, **names}
+    plant = {
+        key: np.array([[eval(str(x).replace("^", "**"), scope) for x in row] for row in rows], dtype=float)
+        for key, rows in problem["plant"].items()
+    }
+    A, B, C = (plant[key] for key in "ABC")
+    (m, n), order = C.shape, len(gains["Ki"])
+    E = plant.get("E", np.zeros((n, 0)))
+    F = plant.get("F", np.zeros((m, E.shape[1])))
+    Kp, Ks, size = np.array(gains["Kp"]), np.array(gains["Ks"]), n + order * m
+    Ac, G = np.zeros((size, size)), np.zeros((size, m + E.shape[1]))
+    Ac[:n] = np.hstack([A + B @ (Ks - Kp @ C), B @ np.hstack(gains["Ki"])])
+    Ac[n : n + m, :n], Ac[n + m :, n:-m] = -C, np.eye((order - 1) * m)
+    G[: n + m] = np.block([[B @ Kp, E - B @ Kp @ F], [np.eye(m), -F]])
+    return l1_norms(Ac, G, np.eye(size)[-m:]) @ (problem["signals"]["reference"] + problem["signals"]["disturbance"])
+
+
+def dense_search(file, count, seed=0):
+    """The largest of `pi_nu_peaks` at the corners and at random points."""
+    ranges = {name: q["range"] for name, q in file.problem["parameters"].items() if q["range"][0] < q["range"][1]}
+    low, high = np.array(list(ranges.values())).reshape(-1, 2).T
+    corners = (np.arange(2 ** len(ranges))[:, None] >> np.arange(len(ranges))) & 1
+    fractions = np.vstack([corners, np.random.default_rng(seed).random((count if ranges else 0, len(ranges)))])
+    return np.max([pi_nu_peaks(file, dict(zip(ranges, low + f * (high - low)))) for f in fractions], axis=0)
