@@ -1,0 +1,61 @@
+"""Runs what the manual shows."""
+
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+
+from robustctl.methods import part
+from tests.support import METHODS, ROOT, fixture
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RUNNABLE = [page for page in PAGES if re.search("```(console|python)", page.read_text("utf-8"))]
+
+
+@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.stem)
+def test_commands_and_programs(tmp_path, page):
+    environment = os.environ | {"PATH": os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]}
+
+    def run(command, folder=tmp_path):
+        result = subprocess.run(
+            command, shell=isinstance(command, str), cwd=folder, env=environment, capture_output=True, text=True
+        )
+        assert result.returncode == 0, (command, result.stderr)
+        return " ".join(result.stdout.split())
+
+    for language, text in re.findall(r"```(\w+)\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        if named := re.match(r"(?:#|//) (\S+\.(?:toml|c))\n", text):
+            (tmp_path / named[1]).write_text(text, "utf-8")
+        elif language == "python":
+            run([sys.executable, "-c", text])
+        elif language == "console":
+            for line in text.splitlines():
+                if line.startswith("$ "):
+                    printed = run(line[2:])
+                else:
+                    assert all(" ".join(piece.split()) in printed for piece in line.split("…")), line
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links(page):
+    text = page.read_text("utf-8")
+    assert text.startswith("# ")
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        path = page.parent / target
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_key_and_figure_is_documented(method):
+    text = "".join((ROOT / "docs" / f"{name}.md").read_text("utf-8") for name in (method, "problem-files"))
+    tables = part(method, "problem").Problem.model_json_schema()["$defs"]
+    keys = {
+        key for name, table in tables.items() if name not in ("_Samples", "Polytope") for key in table["properties"]
+    }
+    figures = {name for name in fixture(method).figures if not name.startswith("error_from_")}
+    assert not (keys | figures) - set(re.findall(r"\w+", text)) - {"pattern", "scale_range"}
