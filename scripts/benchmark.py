@@ -141,21 +141,17 @@ def memory() -> None:
 
 
 def chain(states: int, uncertain: int) -> dict[str, Any]:
-    """A line of heat cells, heated and measured at one end, whose first conductances are known to 10 %."""
-    A: list[list[Any]] = [[0] * states for _ in range(states)]
-    links = [f"c{i}" if i < uncertain else "1" for i in range(states)]
-    for i in range(states):
-        A[i][i] = f"-1 - {links[i]}" + (f" - {links[i - 1]}" if i else "")
-        if i:
-            A[i][i - 1] = A[i - 1][i] = links[i - 1]
-    first = np.eye(1, states)
+    """Equal lags in series, the first few of whose rates are known to 10 %. Each matters as much as the others."""
+    rates = [f"{states}*c{i}" if i < uncertain else f"{states}" for i in range(states)]
+    A = [[f"-{rate}" if j == i else rate if j == i - 1 else 0 for j in range(states)] for i, rate in enumerate(rates)]
     return {
         "method": "pi-nu",
         "sample_time": 0.001,
         "parameters": {f"c{i}": "1 ± 10 %" for i in range(uncertain)},
-        "plant": {"A": A, "B": first.T, "C": first, "E": np.ones((states, 1))},
-        "signals": {"reference": [1], "disturbance": [1]},
-        "gains": {"Kp": 3, "Ki": 12, "Ks": 0 * first},
+        "plant": {"A": A, "B": [rates[0], *[0] * (states - 1)], "C": np.eye(states)[-1]},
+        "signals": {"reference": [1]},
+        "design": {"time_limit": 100},
+        "gains": {"Kp": 0.3, "Ki": 0.7, "Ks": np.zeros(states)},
     }
 
 

@@ -134,7 +134,7 @@ def require_names(entries: Any, known: Collection[str], key: str) -> None:
 def require_finite(entries: list[list[float | str]], box: Box, key: str) -> None:
     """Refuse a matrix of expressions that is undefined at the nominal point or at a corner."""
     points = box.landmarks()
-    finite = np.isfinite(evaluated(entries, {**box.nominal_values, **dict(zip(box.names, points.T))}))
+    finite = np.isfinite(evaluated(entries, box.columns(points)))
     for point, row, column in np.argwhere(~finite.reshape(-1, *finite.shape[-2:]))[:1]:
         raise InputError(
             f'"{entries[row][column]}" is not finite at {box.describe(points[point])}; change it or the ranges',

@@ -4,7 +4,6 @@ import csv
 import io
 import math
 import re
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -35,22 +34,35 @@ def read_table(path: PathLike) -> Table:
         first = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
         if first is None:
             raise InputError("has no rows of numbers; save the data as CSV, one sample to a line")
+        # A damaged first row must be reported, not taken for a title.
+        while first and len(rows[first - 1][1]) == len(rows[first][1]) and any(map(_is_number, rows[first - 1][1])):
+            first -= 1
         body = rows[first:]
-        width = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
-        headers = [cells for _, cells in rows[:first] if len(cells) == width]
+        # A column with no number in it holds labels or remarks.
+        kept = sorted({i for _, cells in body for i, cell in enumerate(cells) if _is_number(cell)})
         for line, cells in body:
-            if len(cells) != width:
-                raise InputError(f"line {line} has {len(cells)} values where the others have {width}")
+            if len(cells) <= kept[-1]:
+                raise InputError(f"line {line} has {len(cells)} values where others have {kept[-1] + 1}")
+        body = [(line, [cells[i] for i in kept]) for line, cells in body]
         comma = _has_decimal_commas(body, delimiter)
         numbers = [[_number(cell, line, comma) for cell in cells] for line, cells in body]
-        # Of several header rows, such as names and then units, the names come first.
-        return Table(headers[0] if headers else [], numbers)
+        # Several header rows, such as names and then units, are joined.
+        headers = [cells for _, cells in rows[:first] if len(cells) > kept[-1] and not any(map(_is_number, cells))][-2:]
+        return Table([" ".join(cells[i] for cells in headers) for i in kept] if headers else [], numbers)
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell) or _NOT_FINITE.fullmatch(cell))
 
 
 def _is_data(cells: list[str]) -> bool:
-    # A row that starts with a number is data even when damaged, so that it is reported and not skipped.
-    numeric = [bool(_NUMBER.fullmatch(cell) or _NOT_FINITE.fullmatch(cell)) for cell in cells]
-    return numeric[0] or 2 * sum(numeric) > len(cells)
+    return _is_number(cells[0]) or 2 * sum(map(_is_number, cells)) > len(cells)
+
+
+def require_unit(name: str, others: str, wanted: str) -> None:
+    """Refuse a column whose heading gives one of the `others` units, which would silently be misread."""
+    if found := re.search(rf"(?:^|[\s(\[/_])({others})(?:$|[\s)\]])", name, re.IGNORECASE):
+        raise InputError(f"the column '{name[:40]}' seems to be in {found[1]}; convert it to {wanted} and rename it")
 
 
 def _split(text: str) -> tuple[str, list[Row]]:

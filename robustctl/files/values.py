@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from ..errors import InputError
 from ..runtime.expression import parse
 from .matrices import FILE_REFERENCE, MAX_ENTRIES, parse_literal, read_matrix
-from .tables import read_table
+from .tables import read_table, require_unit
 from .writing import plain
 
 MAX_STATES = 60
@@ -183,7 +183,14 @@ def _samples(value: Any, info: ValidationInfo) -> Any:
     if not isinstance(value, str):
         return value
     table = read_table(referenced(value, info))
-    return {"names": table.names, "rows": table.rows}
+    time = next(
+        (i for i, name in enumerate(table.names) if re.search(r"^t(?![a-z0-9])|\btime", name, re.IGNORECASE)), 0
+    )
+    if table.names:
+        require_unit(table.names[time], "ms|us|µs|ns|min", "seconds")
+    every: list[list[Any]] = [table.names, *table.rows]
+    names, *rows = ([*row[time : time + 1], *row[:time], *row[time + 1 :]] for row in every)
+    return {"names": names, "rows": rows}
 
 
 class _Samples(Section):
@@ -216,6 +223,7 @@ AsWord = BeforeValidator(word)
 
 Numbers = Annotated[list[Number], AsList]
 Sizes = Annotated[list[NonNegative], AsList]
+Positives = Annotated[list[Positive], AsList, Field(min_length=1, max_length=100)]
 Entries = Annotated[list[Entry], AsList]
 Interval = Annotated[Numbers, AfterValidator(_interval)]
 Matrix = Annotated[list[list[Entry]], AsRows]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from ..errors import SpecificationError
@@ -16,7 +17,7 @@ def slowest_sampled(box: Box, loop: Callable[[Values], Any]) -> tuple[Any, float
     """The least stable point found, and the log of the spectral radius there."""
 
     def model(values: Values) -> System:
-        return System(**vars(autonomous(loop(values))) | {"discrete": True})
+        return replace(autonomous(loop(values)), discrete=True)
 
     return least_stable(Family(box, model))
 

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from string import ascii_lowercase
+from typing import Any
 
 import numpy as np
 
@@ -67,6 +68,10 @@ class Box:
     def values(self, point: Array) -> dict[str, float]:
         """All parameters by name, at one point."""
         return {**self.nominal_values, **self.named(point)}
+
+    def columns(self, points: Array) -> dict[str, Any]:
+        """All parameters by name, the uncertain ones as arrays over a batch of points."""
+        return {**self.nominal_values, **dict(zip(self.names, points.T))}
 
     def named(self, point: Array) -> dict[str, float]:
         return dict(zip(self.names, map(float, point)))

@@ -59,6 +59,15 @@ def held(A: Any, B: Any, period: float) -> tuple[Affine, Affine]:
     return both[..., :n, :n], both[..., :n, n:]
 
 
+def delayed(A: Any, B: Any, samples: int) -> tuple[Any, Any]:
+    """A sampled plant with one input, behind a delay. The waiting inputs are further states, newest first."""
+    if not samples:
+        return A, B
+    n = A.shape[-1]
+    waiting = [np.zeros((samples, n)), np.eye(samples, k=-1)]
+    return block([[A, B @ np.eye(1, samples, samples - 1)], waiting]), np.eye(n + samples, 1, -n)
+
+
 def matrices_of(function: Callable[..., Sequence[Sequence[Any]]], *sizes: int, exact: bool = True) -> list[Any]:
     """The matrices of a linear function from vectors of `sizes` to vectors, one per result.
 

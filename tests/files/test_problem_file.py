@@ -183,3 +183,11 @@ def test_the_published_schema_is_current_and_accepts_real_files(method):
         jsonschema.validate(problem, schema)
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(example(method) | {"desing": {}}, schema)
+
+
+def test_the_time_column_is_found_by_its_heading(tmp_path):
+    (tmp_path / "r.csv").write_text("position,Time (s)\n5,0\n4,1\n")
+    assert read(edited(tmp_path), **{"simulation.csv": "r.csv"})["simulation"]["csv"]["rows"] == [[0, 5], [1, 4]]
+    (tmp_path / "r.csv").write_text("t,position\nms,cm\n0,5\n1,4\n")
+    with pytest.raises(InputError, match="seems to be in ms"):
+        read(edited(tmp_path), **{"simulation.csv": "r.csv"})

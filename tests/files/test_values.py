@@ -114,6 +114,7 @@ def test_ambiguous_literals(text):
         'Run 7, exported\n\nt,µm\ns,µm\n"0","1.5"\n\n,\n0.5, -2,\n',
         "sep=;\n;t;µm\n;0;1.5\n;5e-1;-2\n",
         "# log\nt\tµm\n0\t1,5\n0,5\t-2",
+        "rate,1000\nt,µm,remark\n0,1.5,start\n0.5,-2\n",
         "  0   1.5\n  0.5  -2\n",
     ],
 )
@@ -127,6 +128,7 @@ def test_tables(tmp_path, text, encoding):
     [
         ("0,1\n1,2\n2\n", "line 3 has 1 values"),
         ("0,1\n1,#N/A\n", "line 2: '#N/A'"),
+        ("t,x\nn/a,1\n1,2\n", "line 2: 'n/a'"),
         ("0,oops\n1,2\n", "line 1: 'oops'"),
         ('0,"1,234"\n1,"2,345"\n', "thousands separator"),
         ("0;1.234,5\n", "one decimal mark"),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...numerics.affine import Affine, block, matrix
-from ...numerics.linear import System, closed, held, matrices_of
+from ...numerics.linear import System, closed, delayed, held, matrices_of
 from ...runtime.laws import drc_ed as law
 from .current_loop import Electrical, coefficients
 from .problem import Problem
@@ -75,15 +75,7 @@ class Plant:
         mass = Affine.of(values["mass"])
         A = matrix([[0, 1, 0, 0], [0, 0, values["force_constant"] / mass, 0], [0, 0, -a1, 1], [0, 0, -a0, 0]])
         transition, inputs = held(A, matrix([[0, 0], [0, 0], [b, 0], [b0, b0 - a0]]), Ts)
-        command, pad = inputs[..., :1], np.eye(4 + delay, 4)
-        if delay:
-            transition = block(
-                [
-                    [transition, command @ np.eye(1, delay, delay - 1)],
-                    [np.zeros((delay, 4)), np.eye(delay, k=-1)],
-                ]
-            )
-            command = Affine.of(np.eye(4 + delay, 1, -4))
+        (transition, command), pad = delayed(transition, inputs[..., :1], delay), np.eye(4 + delay, 4)
         self.system = System(transition, command, np.eye(4 + delay)[[0, 2]], np.zeros((2, 1)), discrete=True)
         self.feedforward: Any = pad @ inputs[..., 1:]
         self.steady = matrix([[0], [0], [1], [a1 - b], *[[1]] * delay])

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from ...errors import InputError, suggestion
+from ...errors import InputError, located, suggestion
 from ...files.parameters import (
     Parameters,
     PositiveQuantity,
@@ -15,8 +15,8 @@ from ...files.parameters import (
     require_names,
 )
 from ...files.problem_file import DesignSection, ProblemBase, amend
+from ...files.tables import require_unit
 from ...files.values import (
-    AsList,
     AsWord,
     Count,
     Entries,
@@ -26,6 +26,7 @@ from ...files.values import (
     Number,
     Numbers,
     Positive,
+    Positives,
     Samples,
     Section,
     oriented,
@@ -36,7 +37,6 @@ from ...numerics.box import Box
 TRADE_OFF = ("command_noise", "error_bound")
 
 Percent = Annotated[NonNegative, Field(le=100)]
-Positives = Annotated[list[Positive], AsList, Field(min_length=1, max_length=12)]
 _MOTOR_NAMES = ("mass", "force_constant", "friction", "cogging")
 
 
@@ -121,7 +121,7 @@ class Cam(Section):
     speed: Positive
     acceleration: Positive
     jerk: Positive
-    rpm: Positives
+    rpm: Annotated[Positives, Field(max_length=12)]
     start: NonNegative = 0.5
     dwell: NonNegative = 0.5
     turns: Annotated[Count, Field(ge=1, le=100)] = 1
@@ -209,6 +209,9 @@ class Problem(ProblemBase):
             raise InputError("needs exactly one of move, cam and csv", key="motion")
         if self.motion.csv and len(self.motion.csv.rows[0]) != 2:
             raise InputError("needs two columns: time and position", key="motion.csv")
+        if self.motion.csv and self.motion.csv.names:
+            with located(key="motion.csv"):
+                require_unit(self.motion.csv.names[-1], "mm|cm|um|µm|inch", "metres")
         self.design.require_one_rate("design")
         if self.design.eta and not self.design.ed:
             raise InputError("has no effect with ed = false; remove one of them", key="design.eta")

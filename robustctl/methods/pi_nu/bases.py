@@ -40,7 +40,7 @@ def lyapunov_basis(A: Array) -> Array:
 def _on_grid(problem: Problem, K: Feedback, form: RationalMatrix, counts: list[int]) -> tuple[Array, Majorant]:
     box = problem.box
     low, high = grid_cells(box, counts)
-    centers = {**box.nominal_values, **dict(zip(box.names, (low + high).T / 2))}
+    centers = box.columns((low + high) / 2)
     A = usable(error_dynamics(plant_at(problem, centers), K)[0] + np.zeros((len(low), 1, 1)))[1]
     vertices = form.vertices(low, high)
     bases, crowded = eigenvector_bases(A)

@@ -48,8 +48,7 @@ class Costs:
             self.corners = self._plants(np.where(ends[:, None], high, low).reshape(len(ends) * len(low), -1))
 
     def _plants(self, points: Array) -> dict[str, Array]:
-        box = self.problem.box
-        plant = plant_at(self.problem, {**box.nominal_values, **dict(zip(box.names, points.T))})
+        plant = plant_at(self.problem, self.problem.box.columns(points))
         return {name: M + np.zeros((len(points), 1, 1)) for name, M in plant.items()}
 
     @staticmethod

@@ -1,7 +1,7 @@
 """The closed loop of PIν, written once for arrays, enclosures and exact rational functions."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -158,10 +158,13 @@ class Bounded:
         return error, effort, best
 
 
+def linear_law(file: GainFile) -> law.Gains:
+    return replace(law.read(*law_inputs(file)), limits=None)
+
+
 def sampled_controller(file: GainFile) -> System:
     """The runtime's law without its limits, from (y, x) to u, as enclosures."""
-    g = law.read(*law_inputs(file))
-    g = law.Gains(**vars(g) | {"limits": None})
+    g = linear_law(file)
     inputs, m, n = len(g.Kp), len(g.Kp[0]), len(g.Ks[0])
     u, state = matrices_of(lambda s, y, x: law.feedback(g, s, [0.0] * m, y, x, [0.0] * inputs)[:2], g.states, m, n)
     return System(state[:, : g.states], state[:, g.states :], u[:, : g.states], u[:, g.states :], discrete=True)

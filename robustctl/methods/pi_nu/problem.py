@@ -9,7 +9,6 @@ from ...files.parameters import Parameters, box_of, names_used, require_finite, 
 from ...files.problem_file import DesignSection, ProblemBase, amend
 from ...files.values import (
     MAX_STATES,
-    AsList,
     AsWord,
     Count,
     Entries,
@@ -21,6 +20,7 @@ from ...files.values import (
     Numbers,
     Poles,
     Positive,
+    Positives,
     Samples,
     Section,
     Sizes,
@@ -33,7 +33,6 @@ from ...numerics.box import Box
 
 TRADE_OFF = ("effort_bound", "error_bound")
 PATTERNS = ("butterworth", "bessel")
-Positives = Annotated[list[Positive], AsList, Field(min_length=1, max_length=100)]
 
 
 def _sorted_out(table: Any) -> Any:

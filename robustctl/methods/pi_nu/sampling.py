@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ...files.gain_file import GainFile, law_inputs
+from ...files.gain_file import GainFile
 from ...numerics.affine import Array
 from ...numerics.linear import center, closed, held, matrices_of
 from ...numerics.responses import powers
 from ...runtime.laws import pi_nu as law
-from .model import plant_at, sampled_controller, sampled_plant, signal_bounds
+from .model import linear_law, plant_at, sampled_controller, sampled_plant, signal_bounds
 from .problem import Problem
 
 _MAX_NUMBERS = 8_000_000
@@ -27,7 +27,7 @@ def error_responses(problem: Problem, file: GainFile, point: Array, count: int) 
     plant, controller = plant_at(problem, values), sampled_controller(file).centers()
     discrete = sampled_plant(problem, values).centers()
     F, size = closed(discrete, controller), n + len(controller.A)
-    g = law.Gains(**vars(law.read(*law_inputs(file))) | {"limits": None})
+    g = linear_law(file)
     u, state = matrices_of(
         lambda r: law.feedback(g, [0.0] * g.states, r, [0.0] * m, [0.0] * n, [0.0] * inputs)[:2],
         m,

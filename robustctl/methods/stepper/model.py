@@ -93,8 +93,7 @@ def linear_loop(problem: Problem, g: law.Gains, values: Mapping[str, Any], Ts: f
 
 def corner_values(problem: Problem) -> dict[str, Any]:
     """All parameters, as arrays over the nominal motor and the corners."""
-    box = problem.box
-    return {**box.nominal_values, **dict(zip(box.names, box.landmarks().T))}
+    return problem.box.columns(problem.box.landmarks())
 
 
 def damping(poles: Array) -> float:

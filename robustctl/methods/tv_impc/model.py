@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import SpecificationError
 from ...files.parameters import names_used
 from ...numerics.affine import Affine, Array, block
-from ...numerics.linear import System, center, evaluated, held, matrices_of
+from ...numerics.linear import System, center, delayed, evaluated, held, matrices_of
 from ...numerics.structure import transfer_function
 from ...runtime.arithmetic import Vector
 from ...runtime.laws import tv_impc as law
@@ -35,11 +35,8 @@ def discrete_plant(problem: Problem, values: Mapping[str, Any]) -> tuple[Affine,
 def delayed_plant(problem: Problem, values: Mapping[str, Any]) -> tuple[System, Affine]:
     """The plant from the controller's output to y, and the column through which the disturbance enters."""
     A, inputs, C = discrete_plant(problem, values)
-    n, delay = A.shape[-1], problem.plant.delay
-    B, pad = inputs[..., :1], np.eye(n + delay, n)
-    if delay:
-        A = block([[A, B @ np.eye(1, delay, delay - 1)], [np.zeros((delay, n)), np.eye(delay, k=-1)]])
-        B = Affine.of(np.eye(n + delay, 1, -n))
+    pad = np.eye(A.shape[-1] + problem.plant.delay, A.shape[-1])
+    A, B = delayed(A, inputs[..., :1], problem.plant.delay)
     return System(A, B, C @ pad.T, np.zeros((1, 1)), discrete=True), pad @ inputs[..., 1:]
 
 
