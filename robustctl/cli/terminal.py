@@ -90,16 +90,22 @@ def simulation(result: "Simulation", written: list[Path]) -> None:
     _table([header, *rows], widest=44)
     if len(rows) < len(result.runs):
         print(f"  These are the first run and the worst {len(rows) - 1} of {len(result.runs)}; --json lists all.")
+    if any(run.settle for run in result.runs):
+        print(f"  Errors count from t = {result.runs[0].settle:.3g} s, which leaves out the start.")
     if written:
         print(f"\nWrote {' and '.join(map(str, written))}.")
 
 
 def sweep(points: "list[SweepPoint]", folder: Path) -> None:
     counts = ", ".join(f"{count} {status}" for status, count in Counter(point.status for point in points).items())
-    print(f"{len(points)} points: {counts} ({sum(point.reused for point in points)} from an earlier run).")
+    print(
+        f"{len(points)} point{'s' * (len(points) > 1)}: {counts} ({sum(point.reused for point in points)} "
+        "from an earlier run)."
+    )
     for point in [point for point in points if point.status != "ok"][:3]:
         print(_harmless(f"  {', '.join(f'{key}={value}' for key, value in point.values.items())}: {point.reason}"))
-    print(f"Wrote {folder / 'results.csv'}.")
+    written = (path for name in ("results.csv", "trade-off.png") if (path := folder / name).exists())
+    print(f"Wrote {' and '.join(map(str, written))}.")
 
 
 def exported(result: dict[str, Any]) -> None:

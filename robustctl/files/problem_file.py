@@ -57,6 +57,8 @@ def read_toml(path: PathLike) -> dict[str, Any]:
             advice = "this looks like a gain file, and a problem file is needed"
         elif re.search(r"=\s*[-+]?\d+,\d", line):
             advice = "write numbers with a decimal point"
+        elif "\\" in line:
+            advice = "write paths with forward slashes, or in single quotes"
         elif "overwrite" in str(error) or "twice" in str(error):
             advice = "each key and table may appear once"
         else:
@@ -138,9 +140,9 @@ def _intended(model: type[BaseModel], location: tuple[int | str, ...]) -> str:
     sections = dict(_sections(model, ()))
     for path, section in sections.items():
         if name in section.model_fields:
-            return f"it belongs {f'in [{chr(46).join(path)}]' if path else 'at the top, before any [table]'}"
+            return f"it belongs in [{'.'.join(path)}]" if path else "it belongs at the top, before any [table]"
     here = sections.get(tuple(part for part in parents if not part.isdigit()), model)
-    return suggestion(name, here.model_fields)
+    return getattr(here, "hints", {}).get(name) or suggestion(name, here.model_fields)
 
 
 def _sections(annotation: Any, path: tuple[str, ...]) -> Any:

@@ -121,7 +121,7 @@ def oriented(matrix: Any, height: int | None, width: int | None, key: str, why: 
 
 def sized(values: Any, length: int, key: str, why: str) -> Any:
     if len(values) != length:
-        raise InputError(f"has {len(values)} entries, but needs {length} ({why})", key=key)
+        raise InputError(f"has length {len(values)}, but needs {length} ({why})", key=key)
     return values
 
 

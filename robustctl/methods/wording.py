@@ -66,6 +66,7 @@ def run_table(simulation: Any, most: int) -> list[list[str]]:
     table = [["run", f"peak error{error}", "RMS error", "bound", f"peak input{effort}", "notes"]]
     for run in runs:
         notes = [flag.name.lower().replace("_", " ") for flag in run.status]
+        notes = ["outside its design region" if note == "outside" else note for note in notes]
         if run.bound is not None and (run.peak > run.bound).any():
             notes.append("above the bound")
         if run.label != "nominal" and 0 < len(run.parameters) <= 3:

@@ -91,7 +91,8 @@ def compile_step(law: Law, memory: list[float], *, announce: bool = True) -> Cal
     lines.append("try:")
     lines += [f"    {name} = {value}" for name, value, _ in assignments]
     lines.append(f"    u = ({', '.join(u)},); memory[:] = {', '.join(updated)}")
-    lines.append(f"except ZeroDivisionError: u = careful({', '.join(f'({chr(44).join(n)},)' for n in names)})")
+    vectors = ", ".join(f"[{', '.join(entries)}]" for entries in names)
+    lines.append(f"except ZeroDivisionError: u = careful({vectors})")
     lines += [f"if memory[-1] != {state[-1]}: announce({state[-1]}, memory[-1])"] * announce + ["return u"]
 
     def careful(*inputs: Any) -> tuple[float, ...]:

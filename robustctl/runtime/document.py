@@ -4,6 +4,7 @@ import codecs
 import json
 import math
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -57,6 +58,8 @@ def read_document(path: PathLike) -> dict[str, Any]:
         try:
             document = json.loads(text, parse_float=_finite, parse_constant=_finite, object_pairs_hook=_unique)
         except (ValueError, RecursionError) as error:
+            if re.search(r"^method\s*=", text, re.MULTILINE):
+                raise InputError("is a problem file; make a gain file from it with `robustctl design`") from None
             raise InputError(f"is not a complete gain file ({error}); write it again with `robustctl design`") from None
         version = document.get("format_version") if isinstance(document, dict) else None
         if type(version) is not int or version < 1:

@@ -103,7 +103,7 @@ def parse(source: str | float) -> Expression:
 
 def _advice(text: str) -> str:
     if re.search(r"[\d)]\s*[A-Za-z(]", re.sub(r"\d[eE][-+]?\d|[A-Za-z_]\w*", "x", text)):
-        return "write products with *, as in 2*pi"
+        return "write products with *, as in 2*pi, and leave units out"
     return "use numbers, names, + - * / ^ and matching brackets"
 
 

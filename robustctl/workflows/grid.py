@@ -36,6 +36,8 @@ def axis(text: str) -> list[Any]:
             f"cannot read '{text[:60]}'; write LO:HI:COUNT or LO:HI:COUNT:log, with a count from 1 to {MAX_POINTS}"
         )
     low, high = number(parts[0]), number(parts[1])
+    if low == high and int(parts[2]) > 1:
+        raise InputError(f"'{text[:60]}' starts and ends at {low:g}; a range is LO:HI:COUNT, not START:STEP:END")
     if logarithmic and not low * high > 0:
         raise InputError("a log range cannot reach or cross zero")
     values = (np.geomspace if logarithmic else np.linspace)(low, high, int(parts[2]))

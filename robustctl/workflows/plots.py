@@ -91,6 +91,9 @@ def responses(simulation: "Simulation") -> Figure:
             errors.set_title(
                 f"proved bound ±{rounded_up(first.bound[j] * factor, 4):g} {unit}", loc="right", size=9, color=_LIMIT
             )
+        if first.settle:
+            errors.axvspan(0, first.settle, color="white", alpha=0.8, zorder=5, lw=0)
+            errors.annotate("not counted", (0, 0.03), xycoords=("data", "axes fraction"), size=8, zorder=6)
         if 0 < reach < 1e100:
             errors.set_ylim(-1.15 * reach, 1.15 * reach)
     for j in range(inputs):
@@ -131,13 +134,15 @@ def poles_and_sensitivity(loops: Sequence[Loop], sample_time: float) -> Figure:
     return figure
 
 
-def trade_off(x: Array, y: Array, front: Array, names: tuple[str, str]) -> Figure:
+def trade_off(x: Array, y: Array, front: Array, names: tuple[str, str], labels: Sequence[str]) -> Figure:
     """Points of a sweep, with their Pareto front."""
     figure, (axes,) = _panels(1, 1, 4.8)
     axes.plot(x, y, "o", color=_OTHERS, label="designs")
     order = np.argsort(x[front], kind="stable")
     axes.plot(x[front][order], y[front][order], "o-", color=_MAIN, label="Pareto front")
     axes.legend(frameon=False)
+    for i in np.flatnonzero(front)[order][:: 1 + len(order) // 12]:
+        axes.annotate(labels[i], (x[i], y[i]), (5, 4), textcoords="offset points", size=7, parse_math=False)
     for values, name, label, scale in (
         (x, names[0], axes.set_xlabel, axes.set_xscale),
         (y, names[1], axes.set_ylabel, axes.set_yscale),

@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import InputError, suggestion
 from ..files.tables import csv_text
 from ..methods import part
+from ..methods.wording import numbers
 from ..numerics.affine import Array
 
 if TYPE_CHECKING:
@@ -51,7 +52,8 @@ def pareto_front(x: Array, y: Array) -> Array:
 def draw(points: "Sequence[SweepPoint]", method: str, names: Sequence[str] | None, path: Path) -> None:
     """Two columns against each other. A figure with several entries counts with its largest."""
     rows = []
-    for point in (point for point in points if point.status == "ok"):
+    solved = [point for point in points if point.status == "ok"]
+    for point in solved:
         largest = {
             name: max(value)
             for name, value in point.figures.items()
@@ -75,5 +77,10 @@ def draw(points: "Sequence[SweepPoint]", method: str, names: Sequence[str] | Non
         return
     from . import plots
 
+    labels = [
+        ", ".join(f"{key.rsplit('.', 1)[-1]} {numbers(value, 3)}" for key, value in point.values.items())
+        for point, row in zip(solved, rows)
+        if x in row and y in row
+    ]
     across, up = pairs.T
-    plots.save(plots.trade_off(across, up, pareto_front(across, up), (x, y)), path)
+    plots.save(plots.trade_off(across, up, pareto_front(across, up), (x, y), labels), path)

@@ -160,3 +160,9 @@ def test_a_large_error_is_clipped_and_reported():
 def test_refusals(changes, words):
     with pytest.raises(SpecificationError, match=words):
         robustctl.design(example("stepper"), overrides=changes)
+
+
+def test_a_bare_rotor_gets_a_bandwidth_that_works():
+    light = {"motor.inertia": 1.2e-5, "design.bandwidth_hz": None, "drive.encoder_bits": 14}
+    file = robustctl.design(example("stepper"), overrides=light)
+    assert value(file, "bandwidth_hz") > 100 and value(file, "peak_error") < file.runtime["error_clip"]

@@ -130,6 +130,7 @@ def test_eso_bounds_need_the_true_delay():
         ({"plant": {"time": "discrete", "num": [1, 1], "den": [1, 0, 0.25]}}, "zero at z = -1,"),
         ({"exosystem.S": [[1, "Ts*cos(t)"], ["-Ts", 1]]}, r"loses observability at t = 1\.57"),
         ({"exosystem.Q": [[0, 0]]}, "loses observability at t = 0 s"),
+        ({"exosystem.S": "[0 30; -30 0]"}, "grows by a factor of 30"),
         ({"design.decay_max": 0.9}, r"pole of modulus 0\.985"),
     ],
 )

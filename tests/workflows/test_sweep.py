@@ -48,6 +48,7 @@ def test_axes(text, values):
     [
         {"design.kpmax": "1,2"},
         {"design.scale": "1:2"},
+        {"design.scale": "5:5:20"},
         {"design.scale": "0:2:3:log"},
         {"design.scale": "1,,2"},
         dict.fromkeys(GRID, "1:2:1000"),

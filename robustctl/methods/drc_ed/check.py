@@ -11,9 +11,11 @@ from ...files.problem_file import validate
 from ...files.values import Section
 from ...numerics.family import Family, Values
 from ...numerics.linear import closed
+from ...numerics.peak_gain import peak_gains
 from ...runtime.laws import drc_ed as law
 from ..common import Bound, proving, sampled_radius
 from .budget import Budget
+from .current_loop import amplifier_system
 from .model import Plant, constants, controller, error_loop, feedback_part
 from .problem import Problem
 
@@ -60,6 +62,10 @@ def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
             raise CheckError("the small-gain condition on cogging and ripple does not hold")
         if not command * (1 + 1e-5) <= problem.drive.current_limit:
             raise CheckError(f"the bound on the command, {command:.5g} A, is above drive.current_limit, so it is void")
+        # The amplifier alone gives a second bound on the current, which is the better one if it is fast.
+        amplifier = Family(problem.linear_box, lambda values: amplifier_system(problem, values))
+        gain = peak_gains(amplifier.over(*problem.linear_box.bounds(proof.cells)), len(problem.linear_box.ranges)).upper
+        current = min(current, gain.max() * command)
     return {
         "error_bound": Bound(error, "peak position error, between samples too", ASSUMES, "m"),
         "command_bound": Bound(command, "peak commanded current, which is within the limit", ASSUMES, "A"),

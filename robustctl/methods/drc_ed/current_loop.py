@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import SpecificationError
-from ...numerics.affine import Array
-from ...numerics.linear import evaluated, pole_text
+from ...numerics.affine import Array, matrix
+from ...numerics.linear import System, evaluated, pole_text
 from .problem import Problem
 
 
@@ -29,6 +29,11 @@ def coefficients(problem: Problem, values: Mapping[str, Any]) -> Coefficients:
     trace, b = A[..., 0, 0] + A[..., 1, 1], (C @ B)[..., 0, 0]
     determinant = A[..., 0, 0] * A[..., 1, 1] - A[..., 0, 1] * A[..., 1, 0]
     return Coefficients(b, (C @ A @ B)[..., 0, 0] - trace * b, -trace, determinant)
+
+
+def amplifier_system(problem: Problem, values: Mapping[str, Any]) -> System:
+    b, b0, a1, a0 = coefficients(problem, values)
+    return System(matrix([[-a1, 1], [-a0, 0]]), matrix([[b], [b0]]), np.eye(1, 2), np.zeros((1, 1)))
 
 
 def require_usable(problem: Problem, points: Array) -> None:

@@ -138,6 +138,10 @@ def _certify(problem: Problem, gains: dict[str, float], budget: Budget, given: G
     file.figures.update(paper.figures(problem, model, g, budget, given))
 
     def review(figures: dict[str, Figure], warnings: list[str]) -> None:
+        if "current_bound" in figures and figures["current_bound"].value > limit:
+            warnings.append(
+                "drive.current_limit holds for the command; the amplifier's overshoot may take the current past it."
+            )
         bound = figures["error_bound"].value if "error_bound" in figures else None
         if design.error_max and (bound is None or bound > design.error_max):
             cause = max(_REMEDIES, key=lambda name: figures[f"error_from_{name}"].value)

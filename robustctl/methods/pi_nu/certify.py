@@ -121,8 +121,8 @@ def _majorant(problem: Problem, K: Feedback, job: Job, warnings: list[str], cert
     """Add the majorant to the certificate if there is one, and return its time constant."""
     try:
         proof = majorant_proof(problem, K, closed_loop_form(problem, K), job)
-        reason = "is not stable on the cells " + (
-            "given; raise design.cells" if problem.design.cells else "that it can afford"
+        reason = "gives no bound on the cells " + (
+            "given; raise design.cells" if problem.design.cells else "tried; set design.cells"
         )
     except (TooComplex, OverflowError):
         proof, reason = None, "would need too many vertices"
@@ -131,7 +131,7 @@ def _majorant(problem: Problem, K: Feedback, job: Job, warnings: list[str], cert
             raise SpecificationError(
                 f'no certificate found: the majorant {reason}, or use bound = "peak"', key="design.bound"
             )
-        warnings.append(f"The majorant's figures are left out, as it {reason}. The other figures do not need it.")
+        warnings.append(f"The paper's majorant is left out, as it {reason}. That says nothing against the loop.")
         return np.inf
     certificate["majorant"], time_constant = proof
     return time_constant

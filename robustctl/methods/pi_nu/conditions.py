@@ -36,7 +36,8 @@ def require_conditions(problem: Problem, *, placing: bool, observing: bool) -> N
         if loses_rank(np.block([[A, B], [C, np.zeros((outputs, inputs))]])):
             cause = "the outputs are not independent" if loses_rank(C) else "the plant has a transmission zero at s = 0"
             raise SpecificationError(
-                f"{cause}{where}, so no input can hold every output at a constant; choose other outputs",
+                f"{cause}{where}, so no input can hold every output at a constant; choose other outputs, or "
+                "drop a state that integrates one",
                 key="plant.C",
             )
         for mode in uncontrollable_modes(A.T, C.T)[:1] if observing else ():

@@ -1,6 +1,6 @@
 """The problem file of PIν."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field, ValidationInfo
 
@@ -51,6 +51,11 @@ def _sorted_out(table: Any) -> Any:
 
 class Plant(Section):
     """ẋ = A x + B u + E d + N g and y = C x + F d, where g is any bounded nonlinearity."""
+
+    hints: ClassVar = {
+        "D": "the input may not feed through, so leave it out; a disturbance's feedthrough is F",
+        **dict.fromkeys(("num", "den"), "this method needs A, B and C, from MATLAB's ssdata or robustctl.from_control"),
+    }
 
     A: Matrix
     B: Matrix

@@ -20,23 +20,27 @@ from .problem import Problem
 from .synthesis import Tuner, closed_form
 from .trials import Trial, trial
 
+_CAUSES = "slow the trajectory, raise drive.voltage, use a finer encoder, or check motor.teeth (50 for 1.8° steps)"
+
 
 def analyze(problem: Problem, job: Job) -> Draft:
     g, signals = Gains(**given_gains(problem)), trajectory(problem)
-    return _assess(problem, g, signals, job, "change the gains, or run `robustctl design`")
+    return _assess(problem, g, signals, job, "change the gains, or run `robustctl design`", "gains")
 
 
 def design(problem: Problem, job: Job) -> Draft:
     settings, signals = problem.design, trajectory(problem)
-    g = closed_form(problem, signals)
+    bandwidth = settings.bandwidth_hz or Tuner(problem, signals).best_bandwidth(job)
+    if bandwidth is None and not settings.tune:
+        raise SpecificationError(f"the simulated motor runs away at every bandwidth; {_CAUSES}", key="design")
+    g = closed_form(problem, signals, bandwidth or 20.0)
     if not settings.tune:
-        return _assess(
-            problem,
-            g,
-            signals,
-            job,
-            "raise design.bandwidth_hz or runtime.error_clip, or set design.tune = true",
+        advice = (
+            "leave out design.bandwidth_hz to have one chosen" if settings.bandwidth_hz else "set design.tune = true"
         )
+        draft = _assess(problem, g, signals, job, advice, "design")
+        draft.file.figures["bandwidth_hz"] = Figure(bandwidth, "informative", "of the closed form")
+        return draft
 
     job.begin("tuning by simulation")
     shortened = problem
@@ -60,16 +64,14 @@ def design(problem: Problem, job: Job) -> Draft:
         job.show("simulating the whole trajectory")
         if not whole.shortfall(candidate) and (new := whole.cost(candidate, cost)) < cost:
             best, cost = candidate, new
-    draft = _assess(problem, best, signals, job, "slow the trajectory, raise drive.voltage or use a finer encoder")
+    draft = _assess(problem, best, signals, job, _CAUSES, "design")
     draft.file.warnings.extend(warnings)
     return draft
 
 
-def _assess(problem: Problem, g: Gains, signals: Array, job: Job, advice: str) -> Draft:
+def _assess(problem: Problem, g: Gains, signals: Array, job: Job, advice: str, key: str) -> Draft:
     file, box = gain_file(problem, asdict(g), constants), problem.box
-    file.certificate["sampled"] = sampled_proof(
-        linear_box(problem), sampled_loop(problem, file), job, advice, key="gains"
-    )
+    file.certificate["sampled"] = sampled_proof(linear_box(problem), sampled_loop(problem, file), job, advice, key=key)
 
     points = box.landmarks()
     runs: list[tuple[float, float, float, int]] = []
@@ -77,7 +79,7 @@ def _assess(problem: Problem, g: Gains, signals: Array, job: Job, advice: str) -
         job.begin("simulating the corners", len(runs) / len(points))
         run = trial(problem, g, box.values(point), signals)
         if run.faulted:
-            raise SpecificationError(f"the simulated motor runs away at {box.describe(point)}; {advice}", key="gains")
+            raise SpecificationError(f"the simulated motor runs away at {box.describe(point)}; {advice}", key=key)
         runs.append(_summary(run))
     peak, rms, voltage, saturated = np.array(runs).T
     worst = int(peak.argmax())
@@ -98,6 +100,10 @@ def _assess(problem: Problem, g: Gains, signals: Array, job: Job, advice: str) -
             "With gamma2, or with c3 unlike c4, the loop changes with the angle. The figures at rest hold at "
             "angle zero; elsewhere it may be unstable."
         )
+    if peak[worst] > (clip := file.runtime["error_clip"]):
+        file.warnings.append(f"The error passes error_clip, {clip:.3g} rad, so the controller will report OUTSIDE.")
+    if abs(signals[0, 1]) > 0.01 * abs(signals[:, 1]).max():
+        file.warnings.append("The trajectory does not start at rest, though the motor does.")
     if saturated.any():
         file.warnings.append(f"The voltage limit is reached in up to {saturated.max():.0f} samples of the trajectory.")
     if (least := file.figures["sampled_damping"].value) < problem.design.damping_min:

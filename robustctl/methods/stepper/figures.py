@@ -63,13 +63,13 @@ def _recovery(problem: Problem, g: law.Gains, values: dict[str, float], start: f
         run = trial(problem, g, values, signals, offset=offset)
         return np.inf if run.faulted else float(abs(run.errors[-count // 10 :]).max())
 
-    floor = min(2 * left(0.0) + 2 * count_angle(problem), constants(problem)["error_clip"])
+    floor = min(2 * left(0.0) + 2 * count_angle(problem), 0.25 / problem.motor.teeth)
     return lambda offset: all(left(side * offset) <= max(0.1 * offset, floor) for side in (1, -1))
 
 
 def recoverable_error(problem: Problem, g: law.Gains, start: float, job: Job) -> Figure:
     box, least = problem.box, 0.02 / problem.motor.teeth
-    value, corners = 0.98 * constants(problem)["fault_error"], box.corners()
+    value, corners = 0.98 * constants(problem, vars(g))["fault_error"], box.corners()
     for i, corner in enumerate(corners):
         job.begin("finding the recoverable error", i / len(corners))
         recovers = _recovery(problem, g, box.values(corner), start)

@@ -47,14 +47,24 @@ class Motor:
         return Motor.at(problem, problem.box.nominal_values)
 
 
-def constants(problem: Problem, gains: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """What the law needs besides the gains. The default limits are a quarter radian and a turn, electrically."""
-    teeth, runtime = problem.motor.teeth, problem.runtime
+def error_clip(problem: Problem, gains: Mapping[str, Any]) -> float:
+    """A quarter of an electrical radian, or what a soft loop needs to call on a fifth of the supply.
+
+    A wider clip allows more torque, but recovers from less.
+    """
+    teeth, volts_per_radian = problem.motor.teeth, Motor.nominal(problem).gamma * gains["L"] * gains["a1"] / gains["c2"]
+    needed = (problem.drive.voltage or 0.0) / 5 / volts_per_radian
+    return problem.runtime.error_clip or min(max(0.25 / teeth, needed), math.pi / teeth)
+
+
+def constants(problem: Problem, gains: Mapping[str, Any]) -> dict[str, Any]:
+    """What the law needs besides the gains. By default a fault is an error of one electrical turn."""
+    teeth = problem.motor.teeth
     return {
         "teeth": teeth,
         "gamma": Motor.nominal(problem).gamma,
-        "error_clip": runtime.error_clip or 0.25 / teeth,
-        "fault_error": runtime.fault_error or 2 * math.pi / teeth,
+        "error_clip": error_clip(problem, gains),
+        "fault_error": problem.runtime.fault_error or 2 * math.pi / teeth,
     } | ({"voltage": problem.drive.voltage} if problem.drive.voltage else {})
 
 

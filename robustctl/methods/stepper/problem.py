@@ -48,7 +48,7 @@ class Trajectory(Section):
 
 
 class Design(DesignSection):
-    bandwidth_hz: Positive = 20.0
+    bandwidth_hz: Positive | None = None
     damping: Annotated[Positive, Field(le=10)] = 0.75
     c3: Positive | None = None
     variant: bool = False

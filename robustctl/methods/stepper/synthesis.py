@@ -32,9 +32,9 @@ def placed(omega: float, xi: float, c3: float, motor: Motor) -> Gains:
     return Gains(a1=A0 * (g + n) / N, sigma=16 * omega, c1=1e-5, c2=A2 + n, c3=c3, c4=c3, L=N / (motor.k1 * g))
 
 
-def closed_form(problem: Problem, signals: Array) -> Gains:
+def closed_form(problem: Problem, signals: Array, bandwidth: float) -> Gains:
     design, motor = problem.design, Motor.nominal(problem)
-    omega = 2 * math.pi * design.bandwidth_hz
+    omega = 2 * math.pi * bandwidth
     c3 = design.c3 or 0.8 / problem.sample_time
     if not design.c3 and problem.drive.voltage and count_angle(problem):
         # One encoder count kicks the voltage by (γ + c3)·L·count; keep that to half of the supply.
@@ -73,6 +73,21 @@ class Tuner:
             if worst >= give_up:
                 break
         return worst
+
+    def best_bandwidth(self, job: Job) -> float | None:
+        """Of the octaves from 5 Hz up, the one whose closed-form gains do best; None if all run away."""
+        best, lowest = None, np.inf
+        for bandwidth in 5.0 * 2 ** np.arange(10):
+            job.begin(f"trying a bandwidth of {bandwidth:g} Hz")
+            try:
+                g = closed_form(self.problem, self.signals, bandwidth)
+            except SpecificationError:
+                break
+            # Too little damping counts like a much larger error.
+            handicap = 1 + 50 * self.shortfall(g)
+            if (cost := self.cost(g, lowest / handicap) * handicap) < lowest:
+                best, lowest = float(bandwidth), cost
+        return best
 
     def improvements(self, start: Gains, job: Job) -> list[Gains]:
         """Ever better gains, from `start` on."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...errors import SpecificationError
 from ...numerics.affine import Array, matrix
-from ...numerics.linear import pole_text
+from ...numerics.linear import growth, pole_text
 from ...numerics.structure import uncontrollable_modes
 from ...runtime.laws import tv_impc as law
 from ...runtime.laws.exosystem import Exosystem
@@ -24,6 +24,8 @@ def require_plant(problem: Problem, model: law.Model, *, observing: bool) -> lis
         key, advice = (
             ("inner_loop", "change kp and kd") if problem.inner_loop else ("plant", "stabilise it with an [inner_loop]")
         )
+        if problem.plant.time == "continuous":
+            advice += ', or set plant.time = "discrete" if it is in z'
         raise SpecificationError(
             f"the plant is not stable: it has a pole at z = {pole_text(pole)} (modulus {abs(pole):.6g}); {advice}",
             key=key,
@@ -56,6 +58,13 @@ def require_plant(problem: Problem, model: law.Model, *, observing: bool) -> lis
 def require_observable(problem: Problem, exosystem: Exosystem, degree: int) -> None:
     """Refuse an exosystem whose state cannot be told from ρ samples of r, somewhere on the horizon."""
     order, parts = len(exosystem.Q), []
+    some = matrix(exosystem.at(np.linspace(0, horizon_samples(problem), 50).round())[0])
+    if 0.1 < (rate := growth(some, True).min()) < np.inf:
+        raise SpecificationError(
+            f"grows by a factor of {np.exp(rate):.3g} every sample. S is the step from w(k) to w(k+1), even for a "
+            "continuous plant; for ẇ = M w, write the entries of exp(M·Ts)",
+            key="exosystem.S",
+        )
     count = horizon_samples(problem) + max(order, degree)
     for first in range(1, count, 20_000):
         k = np.arange(float(first), min(first + 20_000, count))
