@@ -8,6 +8,7 @@ quotient whose divisor may be zero, has a radius that is infinite or NaN; every 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import combinations, product
 from typing import Any
 
@@ -50,12 +51,12 @@ class Affine:
     def shape(self) -> tuple[int, ...]:
         return self.center.shape
 
-    @property
+    @cached_property
     def spread(self) -> Array:
         """An upper bound on the distance from the center."""
         return sum(map(abs, self.slopes.values()), self.radius) * GROW
 
-    @property
+    @cached_property
     def magnitude(self) -> Array:
         """An upper bound on the absolute value."""
         return (abs(self.center) + self.spread) * (1 + 2 * EPS)
@@ -67,6 +68,10 @@ class Affine:
     @property
     def high(self) -> Array:
         return self.center + self.spread + EPS * self.magnitude
+
+    @cached_property
+    def reciprocal(self) -> "Affine":
+        return self.apply("reciprocal", self)
 
     @property
     def mT(self) -> "Affine":
@@ -161,7 +166,8 @@ def _product(a: Affine, b: Affine, times: Callable[[Array, Array], Array], terms
             center, radius = center + half, radius + abs(half)
     if a.slopes and b.slopes:
         for i, j in combinations(keys, 2):
-            radius = radius + abs(part(i, j) + part(j, i))
+            if (i in left and j in right) or (j in left and i in right):
+                radius = radius + abs(part(i, j) + part(j, i))
     return Affine(center, radius * GROW, slopes)
 
 
@@ -171,7 +177,8 @@ def joined(join: Callable[[list[Array]], Array], parts: Sequence[Any]) -> Any:
         return join([np.asarray(part) for part in parts])
     forms = [Affine.of(part) for part in parts]
     keys = sorted({k for form in forms for k in form.slopes})
-    slopes = {k: join([form.slopes.get(k, np.zeros(form.shape)) for form in forms]) for k in keys}
+    zeros = [np.zeros(form.shape) for form in forms]
+    slopes = {k: join([form.slopes.get(k, zero) for form, zero in zip(forms, zeros)]) for k in keys}
     return Affine(join([form.center for form in forms]), join([form.radius for form in forms]), slopes)
 
 
@@ -184,7 +191,9 @@ def matrix(rows: Sequence[Sequence[Any]]) -> Any:
     """A matrix, or a batch of matrices, from scalars or batches of scalars."""
 
     def join(arrays: list[Array]) -> Array:
-        flat = np.stack(np.broadcast_arrays(*arrays), -1)
+        flat = np.empty((*np.broadcast_shapes(*{array.shape for array in arrays}), len(arrays)))
+        for i, array in enumerate(arrays):
+            flat[..., i] = array
         return flat.reshape(*flat.shape[:-1], len(rows), -1)
 
     return joined(join, [entry for row in rows for entry in row])
@@ -195,7 +204,7 @@ def block(rows: Sequence[Sequence[Any]]) -> Any:
 
     def join(arrays: list[Array]) -> Array:
         batch = np.broadcast_shapes(*(array.shape[:-2] for array in arrays))
-        full = (np.broadcast_to(array, batch + array.shape[-2:]) for array in arrays)
+        full = (M if M.shape[:-2] == batch else np.broadcast_to(M, batch + M.shape[-2:]) for M in arrays)
         return np.concatenate([np.concatenate([next(full) for _ in row], -1) for row in rows], -2)
 
     return joined(join, [entry for row in rows for entry in row])

@@ -43,7 +43,7 @@ _SMOOTH: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array], Cur
 }
 
 _COMPOSED: dict[str, Callable[..., Affine]] = {
-    "divide": lambda a, b: a * elementary("reciprocal", b),
+    "divide": lambda a, b: a * b.reciprocal,
     "pow": lambda a, b: elementary("exp", b * elementary("log", a)),
     "tan": lambda x: elementary("sin", x) / elementary("cos", x),
     "acos": lambda x: Affine(np.array(math.pi / 2), np.array(EPS)) - elementary("asin", x),
