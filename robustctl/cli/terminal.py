@@ -74,10 +74,7 @@ def gain_file(file: "GainFile", output: Path | None) -> None:
             width = min(shutil.get_terminal_size((100, 24)).columns, 100)
             print(
                 textwrap.fill(
-                    f"{next(iter(figures))} assumes {assumes}.",
-                    width,
-                    initial_indent="  ",
-                    subsequent_indent="  ",
+                    f"{next(iter(figures))} assumes {assumes}.", width, initial_indent="  ", subsequent_indent="  "
                 )
             )
     print(f"\nWrote {output}." if output else "\nNothing was written; pass -o FILE to keep the gains.")

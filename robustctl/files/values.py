@@ -231,7 +231,5 @@ NumberMatrix = Annotated[list[list[Number]], AsRows]
 Poles = Annotated[list[str], BeforeValidator(_poles, json_schema_input_type=list[_Loose] | str)]
 Limits = Annotated[list[list[float]], BeforeValidator(_limits, json_schema_input_type=list[Any] | _Loose)]
 Samples = Annotated[
-    _Samples,
-    BeforeValidator(_samples, json_schema_input_type=str | dict[str, Any]),
-    AfterValidator(_in_time_order),
+    _Samples, BeforeValidator(_samples, json_schema_input_type=str | dict[str, Any]), AfterValidator(_in_time_order)
 ]

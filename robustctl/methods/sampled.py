@@ -39,8 +39,7 @@ def sampled_proof(
             rate = max(rate, slowest_sampled(Box(box.values(point), {}), loop)[1])
     if rate < 0:
         raise SpecificationError(
-            f"no certificate found for the sampled loop near {box.describe(point)}; {advice}",
-            key=key,
+            f"no certificate found for the sampled loop near {box.describe(point)}; {advice}", key=key
         )
     raise SpecificationError(
         f"the sampled loop is unstable at {box.describe(point)} (spectral radius "

@@ -1,7 +1,7 @@
 """What a method hands to the simulator, and the signals that several methods share."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -44,12 +44,19 @@ class Scenario:
     error_unit: tuple[str, float] = ("", 1.0)  # for display: its name, and how many of it make one
     input_unit: str = ""
 
+    def compared(self, name: str, law: Law) -> "Scenario":
+        """The same experiment under a simpler law, which no bound covers."""
+        return replace(self, label=labelled(name, self.label), law=law, bound=None, comparison=True)
+
+
+def labelled(*parts: str) -> str:
+    return ", ".join(filter(None, parts))
+
 
 def times(duration: float, period: float, key: str = "simulation.duration") -> Array:
     if not 2 <= duration / period <= MAX_STEPS:
         raise InputError(
-            f"{duration:g} s is {duration / period:.3g} samples; a run takes from 2 to {MAX_STEPS:,}",
-            key=key,
+            f"{duration:g} s is {duration / period:.3g} samples; a run takes from 2 to {MAX_STEPS:,}", key=key
         )
     return np.arange(round(duration / period)) * period
 

@@ -73,6 +73,10 @@ class Box:
         """All parameters by name, the uncertain ones as arrays over a batch of points."""
         return {**self.nominal_values, **dict(zip(self.names, points.T))}
 
+    def contains(self, values: Mapping[str, float]) -> bool:
+        ranges = {name: (x, x) for name, x in self.nominal_values.items()} | dict(self.ranges)
+        return all(ranges[name][0] <= x <= ranges[name][1] for name, x in values.items())
+
     def named(self, point: Array) -> dict[str, float]:
         return dict(zip(self.names, map(float, point)))
 

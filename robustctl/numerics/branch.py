@@ -24,7 +24,7 @@ class Unstable(SpecificationError):
     """A parameter point at which the loop is unstable."""
 
     def __init__(self, box: Box, point: Array, rate: float) -> None:
-        super().__init__(f"the loop is unstable at {box.describe(point)}")
+        super().__init__(f"the loop is unstable at {box.describe(point)}; change the gains, or narrow the ranges")
         self.point, self.rate = point, rate
 
 

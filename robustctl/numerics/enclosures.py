@@ -19,10 +19,7 @@ def _monotone(second: Callable[[Array], Array]) -> Curvature:
 
 def _wave(second: Callable[[Array], Array]) -> Curvature:
     """A second derivative that lies within ±1 and changes no faster than its argument."""
-    return lambda low, high: (
-        np.maximum(second(low) - (high - low), -1),
-        np.minimum(second(low) + (high - low), 1),
-    )
+    return lambda low, high: (np.maximum(second(low) - (high - low), -1), np.minimum(second(low) + (high - low), 1))
 
 
 # name: (function, derivative, range of the second derivative on an interval)
@@ -35,11 +32,7 @@ _SMOOTH: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array], Cur
     "cos": (np.cos, lambda x: -np.sin(x), _wave(lambda x: -np.cos(x))),
     "tanh": (np.tanh, lambda x: np.cosh(x) ** -2, lambda low, high: (-0.77, 0.77)),
     "atan": (np.atan, lambda x: 1 / (1 + x**2), lambda low, high: (-0.65, 0.65)),
-    "asin": (
-        np.asin,
-        lambda x: ((1 - x) * (1 + x)) ** -0.5,
-        _monotone(lambda x: x * ((1 - x) * (1 + x)) ** -1.5),
-    ),
+    "asin": (np.asin, lambda x: ((1 - x) * (1 + x)) ** -0.5, _monotone(lambda x: x * ((1 - x) * (1 + x)) ** -1.5)),
 }
 
 _COMPOSED: dict[str, Callable[..., Affine]] = {

@@ -84,10 +84,7 @@ def matrices_of(function: Callable[..., Sequence[Sequence[Any]]], *sizes: int, e
 def closed(plant: System, controller: System) -> Any:
     """The state matrix of a strictly proper plant whose input is the controller's output, and vice versa."""
     return block(
-        [
-            [plant.A + plant.B @ (controller.D @ plant.C), plant.B @ controller.C],
-            [controller.B @ plant.C, controller.A],
-        ]
+        [[plant.A + plant.B @ (controller.D @ plant.C), plant.B @ controller.C], [controller.B @ plant.C, controller.A]]
     )
 
 

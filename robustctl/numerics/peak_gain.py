@@ -28,7 +28,9 @@ from .linear import System, growth
 from .responses import DEGREE
 
 _SUMS = 1 + 1e-8  # covers the rounding in sums of non-negative numbers over time
-_CHUNK = 200_000  # numbers in one batch of responses, to stay in the processor's cache
+# Numbers in one batch of responses. A batch shares its time grid, so this and `_grid` move bounds in their
+# fourth digit: a change must keep earlier gain files verifying.
+_CHUNK = 500_000
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ def peak_gains(system: System, parameters: int, *, halvings: int = 3) -> Gains:
         pieces = min(len(chosen), ceil(len(chosen) * length * (1 + parameters) * n * (n + inputs) / _CHUNK))
         if pieces > 1:
             waiting += np.array_split(chosen, min(pieces, 16))
-        elif grid is not None and length * (1 + parameters) * n * (n + inputs) < 50 * _CHUNK:
+        elif grid is not None and length * (1 + parameters) * n * (n + inputs) < 20 * _CHUNK:
             part = _bound(system.map(itemgetter(chosen)), parameters, grid, halvings)
             for name, values in vars(part).items():
                 getattr(result, name)[chosen] = values

@@ -136,9 +136,7 @@ def _blossoms(low: Affine, high: Affine, degree: int) -> Affine:
 
 
 def rational_matrix(
-    box: Box,
-    sources: Mapping[str, Entries],
-    combine: Callable[[dict[str, Array], Callable[[Any], Array]], Array],
+    box: Box, sources: Mapping[str, Entries], combine: Callable[[dict[str, Array], Callable[[Any], Array]], Array]
 ) -> RationalMatrix:
     """The exact form of `combine(matrices, lift)`, where `lift` makes a numeric array exact."""
     atoms: dict[Tree, str] = {name: name for name in box.names}

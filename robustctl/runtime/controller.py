@@ -83,10 +83,7 @@ def compile_step(law: Law, memory: list[float], *, announce: bool = True) -> Cal
             lines.append(f"{entries[0]} = {port.name} if type({port.name}) is float else {slow}[0]")
         else:
             convert = "; ".join(f"{entry} = float({entry})" for entry in entries)
-            lines += [
-                f"try: {listed} = {port.name}; {convert}",
-                f"except (TypeError, ValueError): {listed} = {slow}",
-            ]
+            lines += [f"try: {listed} = {port.name}; {convert}", f"except (TypeError, ValueError): {listed} = {slow}"]
     lines.append(f"{', '.join(state)} = memory")
     lines.append("try:")
     lines += [f"    {name} = {value}" for name, value, _ in assignments]

@@ -66,8 +66,7 @@ def read_document(path: PathLike) -> dict[str, Any]:
             raise InputError("is missing or invalid, so this is not a gain file", key="format_version")
         if version > FORMAT_VERSION:
             raise InputError(
-                f"is {version}, and this release reads up to {FORMAT_VERSION}; upgrade robustctl",
-                key="format_version",
+                f"is {version}, and this release reads up to {FORMAT_VERSION}; upgrade robustctl", key="format_version"
             )
         return document
 

@@ -118,10 +118,7 @@ def source(law: Law, prefix: str, header_name: str, single: bool) -> str:
     body += [f"state->memory[{i}] = {value};" for i, value in enumerate(updated)]
     used = set(re.findall(r"\w+", " ".join(body)))
     body[:0] = [f"const {real} s{i} = state->memory[{i}];" for i in range(len(memory)) if f"s{i}" in used]
-    body += [
-        *(f"u[{i}] = u{i};" for i in range(law.outputs)),
-        f"return (int)state->memory[{len(memory) - 1}];",
-    ]
+    body += [*(f"u[{i}] = u{i};" for i in range(law.outputs)), f"return (int)state->memory[{len(memory) - 1}];"]
 
     functions = {
         f"void {prefix}_init({prefix}_state *state)": [

@@ -116,11 +116,7 @@ def poles_and_sensitivity(loops: Sequence[Loop], sample_time: float) -> Figure:
         plane.plot(poles.real, poles.imag, "x", color=color, zorder=order, ms=5)
         label = ("nominal", "corners", None)[min(index, 2)]
         bode.loglog(
-            angles / (2 * np.pi * sample_time),
-            loop.sensitivity(angles),
-            color=color,
-            zorder=order,
-            label=label,
+            angles / (2 * np.pi * sample_time), loop.sensitivity(angles), color=color, zorder=order, label=label
         )
     every = np.concatenate([loop.poles() for loop in loops])
     reach = 1.25 * abs(every - 1).max()

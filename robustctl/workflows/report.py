@@ -87,10 +87,7 @@ def _settings(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, st
     for key, value in table.items():
         if isinstance(value, dict) and value.keys() == {"nominal", "range"}:
             low, high = value["range"]
-            yield (
-                prefix + key,
-                f"{value['nominal']:.6g}" + (f", from {low:.6g} to {high:.6g}" if low < high else ""),
-            )
+            yield (prefix + key, f"{value['nominal']:.6g}" + (f", from {low:.6g} to {high:.6g}" if low < high else ""))
         elif isinstance(value, dict) and value.keys() == {"names", "rows"}:
             yield (
                 prefix + key,

@@ -14,7 +14,7 @@ from ..files.values import Folder
 from ..files.writing import protect, write
 from ..methods import closed_loop, part
 from ..methods.common import Options
-from ..methods.scenario import Scenario
+from ..methods.scenario import Scenario, labelled
 from ..numerics.affine import Array
 from ..numerics.box import Box
 from ..numerics.job import Job, Progress
@@ -82,20 +82,12 @@ class Simulation:
     input_unit: str = ""
 
     def summary(self) -> dict[str, Any]:
-        return {
-            "method": self.method,
-            "runs": [run.summary() for run in self.runs],
-            "warnings": self.warnings,
-        }
+        return {"method": self.method, "runs": [run.summary() for run in self.runs], "warnings": self.warnings}
 
     def to_csv(self) -> str:
         first = self.runs[0]
         counts = {"r": first.r, "y": first.y, "e": first.r, "u": first.u}
-        header = [
-            "run",
-            "t",
-            *(f"{name}{i + 1}" for name, signal in counts.items() for i in range(signal.shape[1])),
-        ]
+        header = ["run", "t", *(f"{name}{i + 1}" for name, signal in counts.items() for i in range(signal.shape[1]))]
         tables = ((run.label, np.column_stack([run.t, run.r, run.y, run.e, run.u])) for run in self.runs)
         return csv_text(header, ([label, *row] for label, table in tables for row in table.tolist()))
 
@@ -189,7 +181,7 @@ def run_all(file: GainFile, problem: Any, options: Options, plants: list[tuple[s
         if len(t) * len(work) * (2 + 3 * own.outputs) > MAX_RECORDED:
             raise InputError(f"{len(work)} runs of {len(t)} samples are too many to keep; shorten them or run fewer")
         r, y, u, codes = closed_loop.run(scenario.law or own, plant)
-        label = ", ".join(filter(None, (scenario.label, name)))
+        label = labelled(scenario.label, name)
         bound = None if scenario.bound is None else list(scenario.bound)
         runs.append(
             Run(

@@ -53,14 +53,8 @@ class Worker:
             self.close()
             timer.join(0.1)
             if not timer.is_alive():
-                return {
-                    "status": "timeout",
-                    "reason": f"stopped after {seconds:g} s; raise design.time_limit",
-                }
-            return {
-                "status": "crashed",
-                "reason": f"the worker process died with status {self.process.returncode}",
-            }
+                return {"status": "timeout", "reason": f"stopped after {seconds:g} s; raise design.time_limit"}
+            return {"status": "crashed", "reason": f"the worker process died with status {self.process.returncode}"}
         finally:
             timer.cancel()
 

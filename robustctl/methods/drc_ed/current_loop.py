@@ -81,10 +81,5 @@ class Electrical:
         adjugate = A + loop.a1 * identity
         P = (loop.a0 * identity + adjugate.T @ adjugate) / (2 * loop.a1 * loop.a0)
         return Electrical(
-            loop,
-            z0,
-            A,
-            np.array([loop.b, loop.b]),
-            np.array([[1 / loop.b0, -1 / loop.b0], [0, 1 / loop.b]]),
-            P,
+            loop, z0, A, np.array([loop.b, loop.b]), np.array([[1 / loop.b0, -1 / loop.b0], [0, 1 / loop.b]]), P
         )

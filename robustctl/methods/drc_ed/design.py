@@ -43,10 +43,9 @@ def _prepared(problem: Problem) -> tuple[law.Model, Budget]:
     needed = max(max(inertia, drag) / weakest, budget.signals[1])
     if needed >= problem.drive.current_limit:
         raise SpecificationError(
-            f"the motion needs {needed:.3g} A, above the limit of {problem.drive.current_limit:g} A: up to "
-            f"{inertia:.3g} N "
-            f"to accelerate at {acceleration:.3g} m/s² and {drag:.3g} N against friction; slow it down or "
-            "raise the limit",
+            f"the motion needs {needed:.3g} A, above the limit of {problem.drive.current_limit:g} A: "
+            f"up to {inertia:.3g} N to accelerate at {acceleration:.3g} m/s² and {drag:.3g} N against friction; "
+            "slow it down or raise the limit",
             key="drive.current_limit",
         )
     return model, budget
@@ -55,12 +54,7 @@ def _prepared(problem: Problem) -> tuple[law.Model, Budget]:
 def _fixed(problem: Problem, budget: Budget, given: Gains, table: str) -> dict[str, float]:
     if given.epsilon and not budget.force:
         raise InputError("means nothing with no force to reject; give k", key=f"{table}.epsilon")
-    values = (
-        paper.rate_of(problem, budget, given),
-        given.psi1,
-        given.psi0,
-        given.eta if problem.design.ed else None,
-    )
+    values = (paper.rate_of(problem, budget, given), given.psi1, given.psi0, given.eta if problem.design.ed else None)
     return {name: value for name, value in zip(NAMES, values) if value is not None}
 
 
@@ -95,12 +89,8 @@ def _certify(problem: Problem, gains: dict[str, float], budget: Budget, given: G
     (model, g), limit = read(file), problem.drive.current_limit
     points = box.landmarks()
     found = Estimator(problem, model, budget, points, frequencies=2000)(np.array([list(gains.values())]))
-    loop, error, command, point = (
-        family(problem, model, g),
-        found.error.max(),
-        found.command.max(),
-        points[found.error.argmax()],
-    )
+    loop = family(problem, model, g)
+    error, command, point = found.error.max(), found.command.max(), points[found.error.argmax()]
 
     def good_enough(attained: Array, _: int) -> Array:
         goal = attained * [1 + design.gap, 1 + design.gap, np.inf]

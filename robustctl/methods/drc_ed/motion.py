@@ -110,8 +110,7 @@ def profiles(problem: Problem) -> list[Profile]:
         angle = cam.start + cam.dwell + 2 * sum(length for length, _ in curve)
         if angle > 2 * np.pi:
             raise InputError(
-                f"needs {angle:.3g} rad, more than one turn; raise its limits or shorten the dwell",
-                key="motion.cam",
+                f"needs {angle:.3g} rad, more than one turn; raise its limits or shorten the dwell", key="motion.cam"
             )
         lengths, pieces = _there_and_back(curve, cam.start, cam.dwell, 2 * np.pi - angle)
         for rpm in sorted(cam.rpm):

@@ -1,8 +1,10 @@
 """The nonlinear motor that a DRC+ED controller is simulated against."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from ...runtime.expression import parse
 from ...runtime.law import split
 from ...runtime.laws.forces import Cogging, Friction, harmonics
 from ..common import Options, figure_value, worst_point
-from ..scenario import Plant, Scenario, quantised, runge_kutta, substeps, times
+from ..scenario import Plant, Scenario, labelled, quantised, runge_kutta, substeps, times
 from . import model
 from .budget import Budget
 from .check import family, read
@@ -35,80 +37,49 @@ def loop(problem: Problem, file: GainFile, point: Array) -> Loop:
 def scenarios(problem: Problem, file: GainFile, options: Options) -> list[Scenario]:
     """Every speed on the given plant, or the nominal one; the fastest also on the plants that are asked for."""
     bound = [figure_value(file, "error_bound")] if "error_bound" in file.figures else None
-    base = Scenario(
-        lambda values: _plant(problem, values, np.zeros((2, 3)), 0),
-        bound=bound,
-        error_unit=("µm", 1e6),
-        input_unit="A",
-    )
+    scenario = partial(Scenario, bound=bound, error_unit=("µm", 1e6), input_unit="A")
     if options.worst_case:
-        return [_worst_case(problem, file, base, options)]
+        return [_worst_case(problem, file, scenario, options)]
     box, given, Ts = problem.box, problem.simulation.plant, problem.sample_time
-    point = np.array([given.get(name, box.nominal_values[name]) for name in box.names])
 
-    def following(profile: Profile, changes: Mapping[str, float]) -> Scenario:
+    def following(profile: Profile, changes: Mapping[str, float], name: str = "", **rest: Any) -> Scenario:
         reference = profile.at(times(options.duration or profile.duration, Ts))
         settle = problem.simulation.settle
         if settle is None:  # half of the opening dwell, for the start-up
             settle = 0.0 if profile.pieces[0, 1:].any() else min(profile.breaks[1], len(reference) * Ts) / 2
-        return replace(
-            base,
-            plant=lambda values: _plant(problem, {**values, **changes}, reference, options.seed),
-            label=profile.label,
-            settle=settle,
-        )
 
-    motions = profiles(problem)
-    result = [replace(following(motion, given), point=point) for motion in motions[: None if given else -1]]
-    result = [
-        replace(s, label=", ".join(filter(None, (s.label, "given plant" if given else "nominal")))) for s in result
-    ]
-    result.append(following(motions[-1], {}))
-    if any(
-        not box.ranges.get(name, [box.nominal_values[name]] * 2)[0]
-        <= x
-        <= box.ranges.get(name, [box.nominal_values[name]] * 2)[1]
-        for name, x in given.items()
-    ):
-        result[0] = replace(
-            result[0], warnings=["simulation.plant is outside the box, so the bound does not cover it."]
-        )
-    if options.compare:
-        plain = law(replace(file, gains={**file.gains, "eta": None}))
-        pairs = [
-            (
-                s,
-                replace(
-                    s,
-                    label=", ".join(filter(None, ("plain DRC", s.label))),
-                    law=plain,
-                    bound=None,
-                    comparison=True,
-                ),
-            )
-            for s in result
-        ]
-        result = [scenario for pair in pairs for scenario in pair]
-    return result
+        def plant(values: Mapping[str, float]) -> Plant:
+            return _plant(problem, {**values, **changes}, reference, options.seed)
+
+        return scenario(plant, label=labelled(profile.label, name), settle=settle, **rest)
+
+    *slower, fastest = profiles(problem)
+    point = np.array([given.get(name, box.nominal_values[name]) for name in box.names])
+    outside = [] if box.contains(given) else ["simulation.plant is outside the box, so the bound does not cover it."]
+    speeds, name = ([*slower, fastest], "given plant") if given else (slower, "nominal")
+    result = [following(speed, given, name, point=point, warnings=outside) for speed in speeds]
+    result.append(following(fastest, {}))
+    if not options.compare:
+        return result
+    plain = law(replace(file, gains={**file.gains, "eta": None}))
+    return [each for with_ed in result for each in (with_ed, with_ed.compared("plain DRC", plain))]
 
 
-def _worst_case(problem: Problem, file: GainFile, base: Scenario, options: Options) -> Scenario:
+def _worst_case(problem: Problem, file: GainFile, scenario: Callable[..., Scenario], options: Options) -> Scenario:
     """The whole force budget, switched by the sign of the impulse response, on a motor at rest."""
     (constants, g), box = read(file), problem.linear_box
     point = worst_point(file, box, 0)
     system = family(problem, constants, g).at(point[None])
     slowest = -np.log(abs(np.linalg.eigvals(system.A[0])).max())
     count = len(times(options.duration or (14 / slowest + 10) * problem.sample_time, problem.sample_time))
-    response = powers([system.A[None]], system.B[None, ..., :2].sum(axis=-1, keepdims=True), count)[
-        0, 0, model.ERROR, 0
-    ]
+    entry = system.B[..., :2].sum(axis=-1, keepdims=True)
+    response = powers([system.A[None]], entry[None], count)[0, 0, model.ERROR, 0]
     force = np.roll(np.sign(response[::-1]), -1) * Budget.of(problem, constants).force
     values = {**box.values(point), "friction": 0.0, "cogging": 0.0}
     quiet = problem.model_copy(update={"simulation": Simulation()})
     no_cogging = {**file.runtime["cogging"], "harmonics": [], "polynomial": []}
-    return replace(
-        base,
-        plant=lambda _: _plant(quiet, values, np.zeros((count, 3)), options.seed, force),
+    return scenario(
+        lambda _: _plant(quiet, values, np.zeros((count, 3)), options.seed, force),
         label="worst-case force",
         point=np.array([values[name] for name in problem.box.names]),
         law=law(replace(file, runtime={**file.runtime, "cogging": no_cogging})),
@@ -150,14 +121,7 @@ def _plant(
     holding = values["cogging"] * cogging.force(float(reference[0, 0])) / values["force_constant"]
     command = holding * a0 / b0
     return Plant(
-        [
-            reference[0, 0],
-            0.0,
-            holding,
-            a1 * holding - b * command,
-            *[command] * drive.delay,
-            *[0.0] * friction.states,
-        ],
+        [reference[0, 0], 0.0, holding, a1 * holding - b * command, *[command] * drive.delay, *[0.0] * friction.states],
         np.column_stack([reference, np.arange(count) * Ts, noise, np.zeros(count) if push is None else push]),
         lambda x, w: [w[:3], [quantised(x[0], drive.encoder_resolution)], [x[2] + w[4]]],
         advance,

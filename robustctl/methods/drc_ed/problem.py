@@ -5,15 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from ...errors import InputError, located, suggestion
-from ...files.parameters import (
-    Parameters,
-    PositiveQuantity,
-    between,
-    box_of,
-    names_used,
-    require_finite,
-    require_names,
-)
+from ...files.parameters import Parameters, PositiveQuantity, between, box_of, names_used, require_finite, require_names
 from ...files.problem_file import DesignSection, ProblemBase, amend
 from ...files.tables import require_unit
 from ...files.values import (
@@ -196,8 +188,7 @@ class Problem(ProblemBase):
             raise InputError("is a name that this method uses itself; rename it", key=f"parameters.{name}")
         if len(self.linear_box.ranges) > 8:
             raise InputError(
-                "has too many uncertain entries; the limit is 8, with mass and force constant",
-                key="parameters",
+                "has too many uncertain entries; the limit is 8, with mass and force constant", key="parameters"
             )
         self._settle_current_loop()
         self._settle_friction()
@@ -217,11 +208,7 @@ class Problem(ProblemBase):
             raise InputError("has no effect with ed = false; remove one of them", key="design.eta")
         if self.gains:
             self.gains.require_one_rate("gains")
-            given = {
-                "k": self.gains.k or self.gains.epsilon,
-                "psi0": self.gains.psi0,
-                "psi1": self.gains.psi1,
-            }
+            given = {"k": self.gains.k or self.gains.epsilon, "psi0": self.gains.psi0, "psi1": self.gains.psi1}
             for name in (name for name, value in given.items() if not value):
                 raise InputError("is missing; give k (or epsilon), psi0 and psi1, and eta for ED", key=f"gains.{name}")
         names = self.box.nominal_values
@@ -261,8 +248,7 @@ class Problem(ProblemBase):
                 raise InputError("needs friction.coulomb and friction.static above zero", key="friction.maxwell")
         elif "maxwell-slip" in (friction.feedforward, self.simulation.friction):
             raise InputError(
-                "is missing; Maxwell-slip friction needs stiffness, shares and attraction",
-                key="friction.maxwell",
+                "is missing; Maxwell-slip friction needs stiffness, shares and attraction", key="friction.maxwell"
             )
 
 

@@ -106,11 +106,7 @@ class Tuner:
                 break
             active |= worst
             some = Estimator(
-                self.problem,
-                self.survey.constants,
-                self.survey.budget,
-                self.survey.points[sorted(active)],
-                300,
+                self.problem, self.survey.constants, self.survey.budget, self.survey.points[sorted(active)], 300
             )
             results = []
             for i, start in enumerate(starts):
@@ -160,6 +156,5 @@ class Tuner:
                 text.format(load * limit) for text, load, limit in zip(what, loads, self.limits) if load > 1
             )
             raise SpecificationError(
-                f"the best gains found give {reached}; raise the limit, or {advice}",
-                key=LIMITS[loads.argmax()],
+                f"the best gains found give {reached}; raise the limit, or {advice}", key=LIMITS[loads.argmax()]
             )

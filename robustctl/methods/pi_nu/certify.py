@@ -1,16 +1,13 @@
-"""Builds the certificate for given PIν gains, and the figures that need no proof."""
+"""Builds the certificate for given PIν gains."""
 
 from typing import Any
 
 import numpy as np
 
 from ...errors import SpecificationError
-from ...files.gain_file import Figure
-from ...numerics.affine import Affine, Array
+from ...numerics.affine import Array
 from ...numerics.branch import Partition, Unstable, least_stable, partition
-from ...numerics.family import Family
 from ...numerics.job import Job
-from ...numerics.linear import System
 from ...numerics.peak_gain import peak_gains
 from ...numerics.placement import bessel
 from ...numerics.vertices import TooComplex
@@ -18,11 +15,11 @@ from ..common import Draft, gain_file
 from ..sampled import sampled_proof
 from .bases import majorant_proof
 from .check import constants, decaying
+from .figures import add_figures
 from .majorant import closed_loop_form
 from .model import Bounded, Feedback, sampled_loop
 from .problem import Problem
 from .requirements import Requirements
-from .sampling import sampled_peaks
 
 _SIDE_GAP = 0.1  # on the effort and the error's derivatives; it widens as cells get many
 
@@ -86,34 +83,7 @@ def certify(problem: Problem, K: Feedback, job: Job, scale: float | None = None)
     peaks, halvings = peak_proof(problem, K, job.share(0.6))
     certificate["peak"] = {"halvings": halvings, "cells": peaks.cells}
 
-    m = problem.sizes[2]
-    points = np.unique(np.vstack([box.survey(16), peaks.points]), axis=0)
-    gains = bounded.family(K, channels=slice(None)).attained(points)[:, :m]
-    errors = bounded.peaks(gains[..., bounded.channels])[:, :m]
-    figures = file.figures
-    figures["error_attained"] = Figure(
-        peaks.attained[:m].tolist(), "checked", "peak error that some plant and input reach"
-    )
-    if box.ranges:
-        figures["worst_parameters"] = Figure([box.named(p) for p in peaks.points[:m]], "checked", "where they reach it")
-    if m > 1:
-        figures["error_norm_attained"] = Figure(
-            float(np.linalg.norm(errors, axis=1).max()), "checked", "largest 2-norm of the outputs' peaks"
-        )
-    if (sampled := sampled_peaks(problem, file, peaks.points[:m], time_constant)) is not None:
-        figures["sampled_error_attained"] = Figure(
-            sampled, "checked", "the same plants' peak error in the sampled loop"
-        )
-    figures["time_constant"] = Figure(time_constant, "checked", "slowest time constant found", "s")
-    figures["peak_gains"] = Figure(gains.max(axis=0).tolist(), "checked", "peak error per unit of each signal bound")
-    if design.kp == "cancel" and scale is not None:
-        figures["next_order_gains"] = Figure(
-            _next_order(problem, K),
-            "checked",
-            "nominal peak error per unit of the reference's next derivative",
-        )
-    if scale is not None and design.placed:
-        figures["scale"] = Figure(scale, "informative", "the factor g on the poles")
+    add_figures(problem, K, file, peaks, time_constant, scale)
     return Draft(file, requirements.review), peaks
 
 
@@ -135,11 +105,3 @@ def _majorant(problem: Problem, K: Feedback, job: Job, warnings: list[str], cert
         return np.inf
     certificate["majorant"], time_constant = proof
     return time_constant
-
-
-def _next_order(problem: Problem, K: Feedback) -> list[list[float]]:
-    """Theorem 6: with no static gain from r⁽ᵛ⁾ to e, the gain from r⁽ᵛ⁺¹⁾ is that of H Ac⁻¹ (sI − Ac)⁻¹ Bc."""
-    box, m = problem.box, problem.sizes[2]
-    loop = Bounded(problem).family(K, channels=slice(m)).at(box.nominal[None])
-    system = System(loop.A, np.linalg.solve(loop.A, loop.B), loop.C[:, :m], loop.D[:, :m]).map(Affine.of)
-    return Family(box, lambda _: system).attained(box.nominal[None])[0].tolist()

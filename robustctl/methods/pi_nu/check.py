@@ -56,12 +56,7 @@ def constants(problem: Problem, gains: Mapping[str, Any]) -> dict[str, Any]:
     if observer := observer_of(problem, gains.get("L")):
         A, B, C, L = observer
         transition, inputs = (M.center for M in held(A, np.hstack([B, L]), Ts))
-        result["observer"] = {
-            "A": transition,
-            "B": inputs[:, : B.shape[1]],
-            "L": inputs[:, B.shape[1] :],
-            "C": C,
-        }
+        result["observer"] = {"A": transition, "B": inputs[:, : B.shape[1]], "L": inputs[:, B.shape[1] :], "C": C}
     return result
 
 

@@ -126,12 +126,7 @@ def _worst_case(problem: Problem, file: GainFile, output: int, duration: float, 
 
 
 def _plant(
-    problem: Problem,
-    values: Mapping[str, float],
-    signals: Array,
-    target: Array,
-    forces: Array | None,
-    seed: int,
+    problem: Problem, values: Mapping[str, float], signals: Array, target: Array, forces: Array | None, seed: int
 ) -> Plant:
     """Exact for an input held and a disturbance ramped over each sample. A nonlinearity is held."""
     simulation, Ts, (n, _, m) = problem.simulation, problem.sample_time, problem.sizes
@@ -145,15 +140,7 @@ def _plant(
     deviations = np.array([*(simulation.output_noise or [0.0] * m), *(simulation.state_noise or [0.0] * n)])
     noisy = np.flatnonzero(deviations)
     noise = np.random.default_rng(seed).standard_normal((count, len(noisy))) * deviations[noisy]
-    columns = [
-        t[:, None],
-        signals[:-1, :m],
-        target[:-1],
-        signals[:-1, m:],
-        signals[1:, m:],
-        forces[:count],
-        noise,
-    ]
+    columns = [t[:, None], signals[:-1, :m], target[:-1], signals[:-1, m:], signals[1:, m:], forces[:count], noise]
 
     def parts(w: Vector) -> list[Vector]:
         return split(w, *(column.shape[1] for column in columns))

@@ -191,8 +191,7 @@ class Problem(ProblemBase):
         widths = [len(matrix[0]) for matrix in plant.entries().values()]
         if max(n + self.design.order * len(plant.C), *widths) > MAX_STATES:
             raise InputError(
-                f"is too large: the limit is {MAX_STATES} states with the integrators, and as many inputs",
-                key="plant",
+                f"is too large: the limit is {MAX_STATES} states with the integrators, and as many inputs", key="plant"
             )
         for name, entries in plant.entries().items():
             require_names(entries, self.parameters, f"plant.{name}")
@@ -211,10 +210,7 @@ class Problem(ProblemBase):
                 if len(design.kp_max) * len(design.kp_max[0]) == 1
                 else design.kp_max
             )
-            amend(
-                design,
-                kp_max=oriented(limit, inputs, outputs, "design.kp_max", "one number, or the shape of Kp"),
-            )
+            amend(design, kp_max=oriented(limit, inputs, outputs, "design.kp_max", "one number, or the shape of Kp"))
             if min(map(min, limit)) < 0:
                 raise InputError("should not be negative", key="design.kp_max")
         sized(design.weights, 2, "design.weights", "on the error and on the time constant")

@@ -29,9 +29,7 @@ def error_responses(problem: Problem, file: GainFile, point: Array, count: int) 
     F, size = closed(discrete, controller), n + len(controller.A)
     g = linear_law(file)
     u, state = matrices_of(
-        lambda r: law.feedback(g, [0.0] * g.states, r, [0.0] * m, [0.0] * n, [0.0] * inputs)[:2],
-        m,
-        exact=False,
+        lambda r: law.feedback(g, [0.0] * g.states, r, [0.0] * m, [0.0] * n, [0.0] * inputs)[:2], m, exact=False
     )
     now, later = ramped(plant["A"], plant["E"], Ts)
     pad = np.eye(size, n)

@@ -115,10 +115,7 @@ class Search:
         figures = []
         for costs in (self.costs, self.survey):
             K, found = candidate.batch, costs.estimate(candidate.batch)
-            rates = [
-                costs.growth(K)[0],
-                np.maximum(costs.sampled_growth(K)[0], 0.5 * costs.growth(K)[0].max()),
-            ]
+            rates = [costs.growth(K)[0], np.maximum(costs.sampled_growth(K)[0], 0.5 * costs.growth(K)[0].max())]
             figures.append(np.column_stack([found.size[0], *rates, *found.error[0].T, *found.effort[0].T]))
         known, surveyed = (table.max(axis=0) for table in figures)
         design, (_, inputs, outputs) = self.problem.design, self.problem.sizes

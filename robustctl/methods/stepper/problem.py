@@ -5,14 +5,7 @@ from typing import Annotated
 from pydantic import Field
 
 from ...errors import InputError
-from ...files.parameters import (
-    NonNegativeQuantity,
-    PositiveQuantity,
-    Quantity,
-    box_of,
-    exactly,
-    require_names,
-)
+from ...files.parameters import NonNegativeQuantity, PositiveQuantity, Quantity, box_of, exactly, require_names
 from ...files.problem_file import DesignSection, ProblemBase, amend
 from ...files.values import Count, Entry, NonNegative, Positive, Section
 from ...numerics.box import Box

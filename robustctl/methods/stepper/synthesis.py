@@ -102,8 +102,7 @@ class Tuner:
             job.show(f"tuning by simulation (best {math.degrees(best[1]):.4g}°)", simulated / design.evaluations)
             move = np.linalg.cholesky(covariance) @ rng.standard_normal(size)
             g = replace(
-                found[-1],
-                **{name: getattr(found[-1], name) * math.exp(step * x) for name, x in zip(names, move)},
+                found[-1], **{name: getattr(found[-1], name) * math.exp(step * x) for name, x in zip(names, move)}
             )
             # Faster adaptation may help on this trajectory, but oscillates on a quicker one.
             natural = start.gamma_zeta * start.c2 / g.c2

@@ -71,13 +71,7 @@ def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
         _require_inside(problem, g)
         _require_decay(problem, g, proof)
     bounds = {
-        "decay_rate": Bound(
-            proof.rate,
-            "rate at which the whole loop decays",
-            SCHEDULED,
-            "per sample",
-            computed=False,
-        )
+        "decay_rate": Bound(proof.rate, "rate at which the whole loop decays", SCHEDULED, "per sample", computed=False)
     }
     if "stabiliser" in certificate:
         with proving("stabiliser_gain"):

@@ -47,11 +47,7 @@ def _prepared(problem: Problem, delay: int, *, observing: bool) -> tuple[law.Mod
     model, exosystem = _model(problem, delay)
     warnings = require_plant(problem, model, observing=observing)
     require_observable(problem, exosystem, model.degree)
-    return (
-        model,
-        np.vstack(list(coefficient_batches(exosystem, model.degree, horizon_samples(problem)))),
-        warnings,
-    )
+    return (model, np.vstack(list(coefficient_batches(exosystem, model.degree, horizon_samples(problem)))), warnings)
 
 
 def _file(problem: Problem, gains: dict[str, Any], warnings: list[str]) -> tuple[GainFile, law.Gains]:
@@ -157,8 +153,7 @@ def _within_limit(
         gains = {"K": stabiliser.K, "H": tuned.H[0], **eso, "delay": tuner.model.delay, "polytope": polytope}
         file, g = _file(problem, gains, warnings)
         peak, worst = max(
-            ((loop.peak_sensitivity(), loop) for _, loop in frozen_loops(problem, g, cloud)),
-            key=lambda pair: pair[0],
+            ((loop.peak_sensitivity(), loop) for _, loop in frozen_loops(problem, g, cloud)), key=lambda pair: pair[0]
         )
         if peak <= limit:
             return peak, (file, g, stabiliser)

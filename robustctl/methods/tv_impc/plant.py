@@ -64,4 +64,4 @@ def scenarios(problem: Problem, file: GainFile, options: Options) -> list[Scenar
     if not options.compare:
         return [scenario]
     without = law(replace(file, gains={**file.gains, "L1": None}))
-    return [scenario, replace(scenario, label="no ESO", law=without, comparison=True)]
+    return [scenario, scenario.compared("no ESO", without)]

@@ -179,8 +179,7 @@ class Problem(ProblemBase):
             require_names(entries, [*self.parameters, "t", "k", "Ts"], f"exosystem.{name}")
             for used in sorted(names_used(entries) & box_of(self.parameters).ranges.keys()):
                 raise InputError(
-                    f"uses {used}, which is uncertain; the controller must know it exactly",
-                    key=f"exosystem.{name}",
+                    f"uses {used}, which is uncertain; the controller must know it exactly", key=f"exosystem.{name}"
                 )
             if "k" in self.parameters and "k" in names_used(entries):
                 raise InputError(

@@ -54,13 +54,7 @@ class Tuner:
     """Minimises the RMS gain from a low-frequency disturbance to the error, under a limit on sensitivity."""
 
     def __init__(self, problem: Problem, model: law.Model, coefficients: Array, radius: float, job: Job) -> None:
-        self.problem, self.model, self.coefficients, self.radius, self.job = (
-            problem,
-            model,
-            coefficients,
-            radius,
-            job,
-        )
+        self.problem, self.model, self.coefficients, self.radius, self.job = (problem, model, coefficients, radius, job)
         design, box, n = problem.design, problem.box, problem.plant.order
         self.state_rows = -placement_rows(*error_system(model, coefficients))
         self.eso_rows = placement_rows(*(M.T for M in eso_system(model))) if design.eso else np.zeros((1, 0))
@@ -107,10 +101,7 @@ class Tuner:
             poles = np.take_along_axis(poles, abs(np.angle(poles)).argsort(), -1)[..., None]
             near = abs(np.angle(poles)) + np.minimum(abs(1 - abs(poles)), 0.1) * np.array([-1.0, -0.4, 0.4, 1.0])
             near = np.exp(1j * near.reshape(*poles.shape[:2], -1)) * (1 + 1e-12)
-            loop = [
-                controllers.response(points) * plant,
-                controllers.response(near) * self.plant.response(near),
-            ]
+            loop = [controllers.response(points) * plant, controllers.response(near) * self.plant.response(near)]
             sensitivity = 1 / abs(1 - np.concatenate(loop, axis=2)[..., 0, 0])
             error = np.linalg.norm(sensitivity[..., : len(self.band)] * abs(disturbance), axis=-1)
             limits = [np.log(sensitivity / limit), 10 * np.log(abs(poles).max(axis=2)) + 2e-3]
@@ -125,18 +116,9 @@ class Tuner:
         if not best.feasible:  # find out how low the peak can go, and start again from there
             nothing = np.zeros((len(best.x) + 1, 0))
             lowest = minimax(
-                lambda x: (evaluate(x)[1], nothing[: len(x)]),
-                best.x,
-                bounds,
-                self.job,
-                iterations=200,
-                enough=-0.01,
+                lambda x: (evaluate(x)[1], nothing[: len(x)]), best.x, bounds, self.job, iterations=200, enough=-0.01
             )
-            best = min(
-                best,
-                minimax(evaluate, lowest.x, bounds, self.job, slack=1e-3),
-                key=lambda result: result.rank,
-            )
+            best = min(best, minimax(evaluate, lowest.x, bounds, self.job, slack=1e-3), key=lambda result: result.rank)
         return best
 
     def _starts(self) -> list[Array]:

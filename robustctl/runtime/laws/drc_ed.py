@@ -60,11 +60,7 @@ class Gains:
     def pid(self, model: Model) -> tuple[Scalar, Scalar, Scalar]:
         """Kp, Ki and Kd, in amperes."""
         scale = model.mass / model.force_constant
-        return (
-            scale * (self.psi0 + self.k * self.psi1),
-            scale * self.k * self.psi0,
-            scale * (self.k + self.psi1),
-        )
+        return (scale * (self.psi0 + self.k * self.psi1), scale * self.k * self.psi0, scale * (self.k + self.psi1))
 
 
 def feedforward(model: Model, state: Vector, reference: Vector) -> tuple[Scalar, Vector]:

@@ -103,10 +103,7 @@ class Polytope:
         if not 1 <= (count := prod(map(len, factors))) <= MAX_VERTICES:
             raise table.error("factors", f"for 1 to {MAX_VERTICES} vertices")
         return Polytope(
-            table.array("center", size),
-            factors,
-            table.array("vertices", count, size),
-            table.positive("slack"),
+            table.array("center", size), factors, table.array("vertices", count, size), table.positive("slack")
         )
 
     def locate(self, coefficients: Vector) -> tuple[list[Scalar], Scalar]:

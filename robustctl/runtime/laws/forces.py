@@ -80,8 +80,5 @@ class Friction:
             slipping, yields = slip * direction > 0.0, abs(stretched) > limit
             drawn = direction * limit + (force - direction * limit) * memory
             held = where(yields, sign(stretched) * minimum(abs(stretched), maximum(limit, abs(force))), stretched)
-            updated += [
-                where(slipping, drawn, held),
-                where(slipping, slip, where(yields, sign(stretched), 0.0)),
-            ]
+            updated += [where(slipping, drawn, held), where(slipping, slip, where(yields, sign(stretched), 0.0))]
         return total(updated[::2]) + self.viscous * v, updated
