@@ -73,7 +73,7 @@ def proof() -> None:
 
     def prove_twice() -> None:
         found, halvings = peak_proof(problem, K, Job())
-        list(Bounded(problem).family(K, halvings).proved_gains(found.cells))
+        list(Bounded(problem).family(K, halvings).proved_gains(found.cells, found.grids))
 
     grid = call(partial(baselines.impulse_grid, 5), 2, traced=partial(baselines.impulse_grid, 2))
     faster("1 % proof, five parameters", call(prove, 5), grid, 10)

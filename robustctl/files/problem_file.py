@@ -4,13 +4,13 @@ import re
 import tomllib
 from collections.abc import Mapping
 from copy import deepcopy
-from typing import Any, Self, TypeVar, get_args
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError, model_validator
 
 from ..errors import InputError, RobustctlError, suggestion
 from ..runtime.document import PathLike, read_text
-from .values import Count, Folder, Positive, Section
+from .values import AsWord, Count, Folder, Positive, Section
 
 MAX_PROBLEM_BYTES = 2 << 20
 
@@ -24,6 +24,7 @@ class DesignSection(Section):
 
     seed: Count = 0
     time_limit: Positive = 300.0
+    solver: Annotated[Literal["clarabel", "scs"], AsWord] = "clarabel"
 
 
 class ProblemBase(Section):

@@ -69,18 +69,24 @@ def proving(figure: str) -> Iterator[None]:
         raise CheckError(f"{error.key}: {error.message}", key=f"figures.{figure}") from None
 
 
-class SampledProof(Section):
+class Cells(Section):
+    """A `Partition`'s proof. Any time grid gives a sound bound; these give the one that was claimed."""
+
+    cells: list[str]
+    grids: list[str]
+
+
+class SampledProof(Cells):
     """Cells on which the poles of a sampled loop lie inside a radius."""
 
     radius: Number
-    cells: list[str]
 
 
 def sampled_radius(box: Box, loop: Callable[[Values], Any], file: GainFile, assumes: str) -> dict[str, Bound]:
     """Check a gain file's `SampledProof`."""
     with proving("sampled_radius"):
         proof = validate(SampledProof, file.certificate.get("sampled"), prefix="certificate.sampled.")
-        within_radius(box, loop, proof.radius).require_stable(proof.cells)
+        within_radius(box, loop, proof.radius).require_stable(proof.cells, proof.grids)
     return {
         "sampled_radius": Bound(proof.radius, "largest modulus of the sampled loop's poles", assumes, computed=False)
     }

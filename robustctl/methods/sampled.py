@@ -32,8 +32,8 @@ def sampled_proof(
             break
         radius = math.exp(kept * max(rate, -1.0))
         try:
-            cells = partition(within_radius(box, loop, radius), job, "proving the sampled loop stable").cells
-            return {"radius": radius, "cells": cells}
+            found = partition(within_radius(box, loop, radius), job, "proving the sampled loop stable")
+            return {"radius": radius, **found.proof}
         except Unstable as slower:
             point = slower.point
             rate = max(rate, slowest_sampled(Box(box.values(point), {}), loop)[1])

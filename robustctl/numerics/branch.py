@@ -31,9 +31,14 @@ class Unstable(SpecificationError):
 @dataclass(frozen=True)
 class Partition:
     cells: list[str]
+    grids: list[str]  # the time grid on which each cell's bound was found
     upper: Array  # [figure]
     attained: Array  # [figure]
     points: Array  # [figure, parameter]: where each is attained
+
+    @property
+    def proof(self) -> dict[str, list[str]]:
+        return {"cells": self.cells, "grids": self.grids}
 
 
 def least_stable(family: Family) -> tuple[Array, float]:
@@ -75,6 +80,7 @@ def partition(
     found.visit(box.nominal[None])
     bounds: dict[str, Array] = {}
     splits: dict[str, int] = {}
+    grids: dict[str, str] = {}
     fresh, deepest = [""], min(MAX_DEPTH, 24 * len(box.ranges))
     while fresh:
         low, high = box.bounds(fresh)
@@ -87,6 +93,7 @@ def partition(
         goal = good_enough(found.values, len(bounds))
         upper = np.nan_to_num(values, nan=np.inf, posinf=np.inf).max(axis=1)
         bounds.update(zip(fresh, upper))
+        grids.update(zip(fresh, gains.grids))
         # A cell that is good enough now may need halving later, if a goal tightens; any axis will do for those.
         splits.update({cell: len(cell) % max(len(box.ranges), 1) for cell in fresh})
         if box.ranges and len(loose := np.flatnonzero((upper > goal).any(axis=1))):
@@ -112,7 +119,8 @@ def partition(
         for cell in chosen:
             del bounds[cell]
         fresh = [half for cell in chosen for half in halves(cell, splits.pop(cell))]
-    return Partition(sorted(bounds), table.max(axis=0), found.values, found.points)
+    cells = sorted(bounds)
+    return Partition(cells, [grids[cell] for cell in cells], table.max(axis=0), found.values, found.points)
 
 
 class _Attained:

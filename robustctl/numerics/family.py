@@ -31,26 +31,28 @@ class Family:
         """The system at a batch of points, as plain arrays."""
         return self.over(points, points).centers()
 
-    def gains(self, low: Array, high: Array) -> Gains:
-        return peak_gains(self.over(low, high), low.shape[1], halvings=self.halvings)
+    def gains(self, low: Array, high: Array, grids: Sequence[str] | None = None) -> Gains:
+        return peak_gains(self.over(low, high), low.shape[1], halvings=self.halvings, grids=grids)
 
     def attained(self, points: Array) -> Array:
         """Lower bounds on the peak-to-peak gains at points, within about 10⁻⁵ of the truth."""
         return peak_gains(self.over(points, points), 0, halvings=max(5, self.halvings)).attained
 
-    def proved_gains(self, cells: Sequence[str]) -> Iterator[Array]:
+    def proved_gains(self, cells: Sequence[str], grids: Sequence[str]) -> Iterator[Array]:
         """`Gains.upper` for all cells, in batches, having shown that they cover the box and are stable."""
         self.box.require_cover(cells)
+        if len(grids) != len(cells):
+            raise CheckError("the certificate does not have one time grid for each cell")
         for first in range(0, len(cells), 512):
             low, high = self.box.bounds(cells[first : first + 512])
-            gains = self.gains(low, high)
+            gains = self.gains(low, high, grids[first : first + 512])
             if not gains.stable.all():
                 where = self.box.describe((low + high)[gains.stable.argmin()] / 2)
                 raise CheckError(f"stability is not shown on the cell around {where}")
             yield gains.upper
 
-    def require_stable(self, cells: Sequence[str]) -> None:
-        for _ in self.proved_gains(cells):
+    def require_stable(self, cells: Sequence[str], grids: Sequence[str]) -> None:
+        for _ in self.proved_gains(cells, grids):
             pass
 
 

@@ -13,6 +13,7 @@ of interpolation, of the cut-off tail, and of second order in θ. In continuous 
 polynomial, and the mean size of a polynomial's Bernstein coefficients bounds the mean of its size.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations_with_replacement, product
@@ -28,9 +29,7 @@ from .linear import System, growth
 from .responses import DEGREE
 
 _SUMS = 1 + 1e-8  # covers the rounding in sums of non-negative numbers over time
-# Numbers in one batch of responses. A batch shares its time grid, so this and `_grid` move bounds in their
-# fourth digit: a change must keep earlier gain files verifying.
-_CHUNK = 500_000
+_CHUNK = 500_000  # numbers in one batch of responses
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,7 @@ class Gains:
     causes: Array  # [cell, parameter, state, column]: each parameter's share of ‖Δ‖, to guide a search
     sizes: Array  # [cell, state, column]: ‖X‖, for the same purpose
     leverage: Array  # [cell, output, state]: ‖C X_I‖, for the same purpose
+    grids: Array  # [cell]: the time grid that was used, as text
 
     @property
     def stable(self) -> Array:
@@ -68,10 +68,11 @@ class _Trial:
 
 
 @np.errstate(all="ignore")
-def peak_gains(system: System, parameters: int, *, halvings: int = 3) -> Gains:
+def peak_gains(system: System, parameters: int, *, halvings: int = 3, grids: Sequence[str] | None = None) -> Gains:
     """Bound the gains of a batch of enclosed systems.
 
     Each halving of the panels quarters the excess at zero crossings, and comes with a finer, longer grid.
+    `grids` sets each cell's time grid instead, which repeats an earlier result whatever the batch.
     """
     np.empty(3_000_000)  # once glibc has freed a block this large, it keeps our temporaries' pages: 30 % faster
     cells, n, inputs = system.B.shape
@@ -83,14 +84,19 @@ def peak_gains(system: System, parameters: int, *, halvings: int = 3) -> Gains:
         causes=np.zeros((cells, parameters, n, n + inputs)),
         sizes=np.zeros((cells, n, n + inputs)),
         leverage=np.zeros((cells, outputs, n)),
+        grids=np.full(cells, "", dtype=object),
     )
     finite, A = usable(system.A.center + 0 * system.A.spread)
     rates = growth(A, system.discrete)
     candidates = np.flatnonzero(finite & (rates < 0))
-    waiting = [candidates[np.argsort(rates[candidates], kind="stable")]] if len(candidates) else []
+    if grids is None:  # cells that decay alike share a grid
+        waiting = [candidates[np.argsort(rates[candidates], kind="stable")]] if len(candidates) else []
+    else:
+        named = np.array(grids, dtype=object)[candidates]
+        waiting = [candidates[named == text] for text in dict.fromkeys(named)]
     while waiting:
         chosen = waiting.pop()
-        grid = _grid(A[chosen], system.discrete, halvings)
+        grid = _grid(A[chosen], system.discrete, halvings) if grids is None else responses.read_grid(grids[chosen[0]])
         length = responses.MAX_SAMPLES if grid is None else sum(DEGREE * panels for _, panels in grid)
         pieces = min(len(chosen), ceil(len(chosen) * length * (1 + parameters) * n * (n + inputs) / _CHUNK))
         if pieces > 1:
@@ -175,7 +181,15 @@ def _bound(system: System, parameters: int, grid: responses.Grid, halvings: int)
     points = 1 if system.discrete else DEGREE + 1
     integrals = (Y[:, 0] * weights).reshape(*Y[:, 0].shape[:-1], len(weights) // points, points).sum(axis=-1)
     attained = np.maximum((abs(integrals).sum(axis=-1) + abs(D[:, 0])) / _SUMS - slack, 0.0)
-    return Gains(np.nan_to_num(vertices, nan=np.inf), slack, np.nan_to_num(attained), causes, sizes, leverage)
+    return Gains(
+        np.nan_to_num(vertices, nan=np.inf),
+        slack,
+        np.nan_to_num(attained),
+        causes,
+        sizes,
+        leverage,
+        np.full(len(X), responses.grid_text(grid), dtype=object),
+    )
 
 
 def _sequence(A: Array, first: Array, grid: responses.Grid) -> _Trial:

@@ -6,7 +6,9 @@ A jet is an array whose axis 1 holds a value and then its slope along each param
 """
 
 import math
+import re
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -56,6 +58,19 @@ def time_grid(poles: Array, *, decay: float, fineness: float) -> Grid | None:
             time += panels * DEGREE * 2.0**exponent
         exponent += 1
     return grid if DEGREE * sum(panels for _, panels in grid) <= MAX_SAMPLES else None
+
+
+def grid_text(grid: Grid) -> str:
+    return " ".join(f"{exponent}:{panels}" for exponent, panels in grid)
+
+
+def read_grid(text: str) -> Grid | None:
+    """The inverse of `grid_text`; None for anything that is not a usable grid."""
+    if not re.fullmatch(r"(-?\d{1,3}:[1-9]\d{0,5}( |$)){1,400}", text, re.ASCII):
+        return None
+    grid = [(int(exponent), int(panels)) for exponent, panels in (part.split(":") for part in text.split())]
+    rising = all(a < b for (a, _), (b, _) in pairwise(grid))
+    return grid if rising and DEGREE * sum(panels for _, panels in grid) <= MAX_SAMPLES else None
 
 
 def powers(step: list[Array], start: Array, count: int) -> Array:

@@ -180,7 +180,10 @@ def run_all(file: GainFile, problem: Any, options: Options, plants: list[tuple[s
             raise InputError(f"leaves nothing of a run of {t[-1]:g} s; lower it or run longer", key="simulation.settle")
         if len(t) * len(work) * (2 + 3 * own.outputs) > MAX_RECORDED:
             raise InputError(f"{len(work)} runs of {len(t)} samples are too many to keep; shorten them or run fewer")
-        r, y, u, codes = closed_loop.run(scenario.law or own, plant)
+        try:
+            r, y, u, codes = closed_loop.run(scenario.law or own, plant)
+        except ValueError as error:  # raised where vectors of different lengths meet
+            raise InputError(f"does not fit the controller's inputs and outputs ({error})", key="plant") from None
         label = labelled(scenario.label, name)
         bound = None if scenario.bound is None else list(scenario.bound)
         runs.append(

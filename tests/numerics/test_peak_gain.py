@@ -95,7 +95,7 @@ def test_instability_between_sample_points_is_found():
     with pytest.raises(Unstable, match=r"p = 0\.61"):
         partition(family, Job(), "")
     with pytest.raises(CheckError, match="stability is not shown"):
-        family.require_stable(["a", "Aa", "AA"])
+        family.require_stable(["a", "Aa", "AA"], ["-3:100"] * 3)
 
 
 def test_a_radius_is_proved_only_if_it_holds():
@@ -103,7 +103,21 @@ def test_a_radius_is_proved_only_if_it_holds():
         return matrix([[0.9 * values["p"], 1], [0, -0.5]])
 
     family = within_radius(BOX, loop, 0.91)
-    cells = partition(family, Job(), "").cells
-    family.require_stable(cells)
+    proof = partition(family, Job(), "").proof
+    family.require_stable(**proof)
     with pytest.raises(CheckError):
-        within_radius(BOX, loop, 0.899).require_stable(cells)
+        within_radius(BOX, loop, 0.899).require_stable(**proof)
+
+
+def test_the_checker_repeats_the_search_whatever_the_batch():
+    def model(values):
+        return System(matrix([[-0.1 - values["p"], 3], [-3, -0.1]]), np.eye(2, 1), np.eye(1, 2), np.zeros((1, 1)))
+
+    family = Family(BOX, model)
+    found = partition(family, Job(), "", lambda gains: gains[..., 0], lambda attained, _: 1.005 * attained)
+    assert len(set(found.grids)) > 1
+    (gains,) = family.proved_gains(found.cells[::-1], found.grids[::-1])
+    assert gains.max() == pytest.approx(found.upper[0], rel=1e-12)
+    for grid in ("", "5:1", "0:1 -1:1", "-999:1", "999:1", "-20:999999"):
+        with pytest.raises(CheckError):
+            family.require_stable(found.cells, [grid] * len(found.cells))

@@ -85,7 +85,8 @@ def test_noise_is_seeded():
     "options",
     [{"compare": True}, {"duration": 1e9}, {"plot": "a.xyz"}, {"overrides": {"gains.Kp": 1}},
      {"overrides": {"parameters.Q": 1}},
-     {"overrides": {"simulation.reference": "log(t - 1)"}}, {"overrides": {"simulation.settle": 1e3}}],
+     {"overrides": {"simulation.reference": "log(t - 1)"}}, {"overrides": {"simulation.settle": 1e3}},
+     {"overrides": {"plant": {"A": -1, "B": 1, "C": 1, "E": 1}}}],
 )  # fmt: skip
 def test_bad_simulation_requests(options):
     with pytest.raises(robustctl.InputError):

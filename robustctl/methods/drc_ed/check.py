@@ -8,12 +8,11 @@ import numpy as np
 from ...errors import CheckError
 from ...files.gain_file import GainFile, law_inputs
 from ...files.problem_file import validate
-from ...files.values import Section
 from ...numerics.family import Family, Values
 from ...numerics.linear import closed
 from ...numerics.peak_gain import peak_gains
 from ...runtime.laws import drc_ed as law
-from ..common import Bound, proving, sampled_radius
+from ..common import Bound, Cells, proving, sampled_radius
 from .budget import Budget
 from .current_loop import amplifier_system
 from .model import Plant, constants, controller, error_loop, feedback_part
@@ -26,10 +25,6 @@ ASSUMES = (
     "errors within their bounds; the stated motion; sampled loop; a rigid stage; once a start-up that did "
     "not saturate has decayed"
 )
-
-
-class PeakProof(Section):
-    cells: list[str]
 
 
 def read(file: GainFile) -> tuple[law.Model, law.Gains]:
@@ -53,8 +48,8 @@ def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
         assumes = "constant parameters in the box; the linear sampled loop, without cogging, friction or saturation"
         return sampled_radius(problem.linear_box, sampled_loop(problem, model, g), file, assumes)
     with proving("error_bound"):
-        proof = validate(PeakProof, file.certificate["peak"], prefix="certificate.peak.")
-        budget, batches = Budget.of(problem, model), family(problem, model, g).proved_gains(proof.cells)
+        proof = validate(Cells, file.certificate["peak"], prefix="certificate.peak.")
+        budget, batches = Budget.of(problem, model), family(problem, model, g).proved_gains(proof.cells, proof.grids)
         error, command, current = np.max(
             [budget.peaks(gains, together=True).max(axis=(0, 1)) for gains in batches], axis=0
         )

@@ -100,10 +100,10 @@ def _certify(problem: Problem, gains: dict[str, float], budget: Budget, given: G
         return np.nan_to_num(goal, posinf=1e300)
 
     if command <= limit:
-        proof = partition(loop, job.share(0.6), "bounding the error", budget.peaks, good_enough)
-        (error, command, _), point = proof.upper, proof.points[0]
+        peaks = partition(loop, job.share(0.6), "bounding the error", budget.peaks, good_enough)
+        (error, command, _), point = peaks.upper, peaks.points[0]
     if command <= 0.999 * limit and error < budget.reach:
-        file.certificate["peak"] = {"cells": proof.cells}
+        file.certificate["peak"] = peaks.proof
     else:
         advice = "lower the gains or sample faster"
         file.certificate["sampled"] = sampled_proof(box, sampled_loop(problem, model, g), job, advice, key="gains")

@@ -74,14 +74,14 @@ def certify(problem: Problem, K: Feedback, job: Job, scale: float | None = None)
     majorant = _majorant(problem, K, job.share(0.25), file.warnings, certificate)
     if design.time_constant_max and majorant > design.time_constant_max * (1 - 1e-4):
         try:
-            cells = partition(decaying(problem, K, design.time_constant_max), job, "bounding the time constant").cells
+            decay = partition(decaying(problem, K, design.time_constant_max), job, "bounding the time constant")
         except Unstable as slow:
             slow.message = f"the time constant at {box.describe(slow.point)} is above the limit; raise it or the scale"
             slow.key = "design.time_constant_max"
             raise
-        certificate["decay"] = {"time_constant": design.time_constant_max, "cells": cells}
+        certificate["decay"] = {"time_constant": design.time_constant_max, **decay.proof}
     peaks, halvings = peak_proof(problem, K, job.share(0.6))
-    certificate["peak"] = {"halvings": halvings, "cells": peaks.cells}
+    certificate["peak"] = {"halvings": halvings, **peaks.proof}
 
     add_figures(problem, K, file, peaks, time_constant, scale)
     return Draft(file, requirements.review), peaks

@@ -17,7 +17,7 @@ from ...numerics.family import Family, autonomous
 from ...numerics.linear import held
 from ...numerics.placement import bessel
 from ...numerics.vertices import TooComplex
-from ..common import Bound, proving, sampled_radius
+from ..common import Bound, Cells, proving, sampled_radius
 from .majorant import affordable, closed_loop_form, grid_cells, majorant
 from .model import Bounded, Feedback, error_dynamics, observer_of, plant_at, sampled_loop
 from .problem import Problem
@@ -27,9 +27,8 @@ FROM_REST = f"{CONTINUOUS}; signals within [signals]; from rest, or once the tra
 SAMPLED = "constant parameters in the box; sampled loop with no delay; no saturation"
 
 
-class PeakProof(Section):
+class PeakProof(Cells):
     halvings: Annotated[int, Field(ge=0, le=6)]
-    cells: list[str]
 
 
 class MajorantProof(Section):
@@ -38,9 +37,8 @@ class MajorantProof(Section):
     bases: list[list[list[float]]]
 
 
-class DecayProof(Section):
+class DecayProof(Cells):
     time_constant: Annotated[float, Field(gt=0)]
-    cells: list[str]
 
 
 def constants(problem: Problem, gains: Mapping[str, Any]) -> dict[str, Any]:
@@ -78,7 +76,7 @@ def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
     if "decay" in certificate:
         with proving("time_constant_bound"):
             decay = validate(DecayProof, certificate["decay"], prefix="certificate.decay.")
-            decaying(problem, K, decay.time_constant).require_stable(decay.cells)
+            decaying(problem, K, decay.time_constant).require_stable(decay.cells, decay.grids)
             bounds["time_constant_bound"] = Bound(
                 decay.time_constant, "slowest time constant", CONTINUOUS, "s", computed=False
             )
@@ -96,7 +94,7 @@ def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
 
 def _peaks(problem: Problem, K: Feedback, proof: PeakProof) -> dict[str, Bound]:
     bounded = Bounded(problem)
-    batches = bounded.family(K, proof.halvings).proved_gains(proof.cells)
+    batches = bounded.family(K, proof.halvings).proved_gains(proof.cells, proof.grids)
     error, effort, derivatives = bounded.parts(np.max([bounded.peaks(g).max(axis=(0, 1)) for g in batches], axis=0))
     bounds = {"error_bound": Bound(error, "peak error of each output", FROM_REST)}
     if derivatives:

@@ -45,4 +45,9 @@ def design(problem: Problem, job: Job) -> Draft:
         if not (remaining and surprising.any() and search.job.remaining > 0):
             break
         search.include(peaks.points[:m][surprising])
+    scaled = problem.design.scale or problem.design.scale_range
+    if scaled and not problem.design.placed:
+        draft.file.warnings.append("design.scale has no effect without design.poles.")
+    if problem.design.pattern and not scaled:
+        draft.file.warnings.append("The poles' bandwidth is 1 rad/s; design.scale sets another.")
     return draft

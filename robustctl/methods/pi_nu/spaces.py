@@ -52,9 +52,9 @@ class _Nominal:
         self.B = np.eye(self.n + z, self.n) @ plant["B"]
         self.observer = observer_of(problem, observer_gain(problem))
         self.cancel = problem.design.kp == "cancel"
-        # The state and input that hold the outputs at one, with the least input.
-        steady = np.block([[plant["A"], plant["B"]], [self.C, np.zeros((m, self.B.shape[1]))]])
-        self.steady = np.linalg.pinv(steady, rcond=0.0)[:, self.n :] if self.cancel else steady
+        # A state and an input that hold each output at one.
+        balance = np.block([[plant["A"], plant["B"]], [self.C, np.zeros((m, self.B.shape[1]))]])
+        self.steady = np.linalg.pinv(balance, rcond=0.0)[:, self.n :]
 
     def feedback(self, K: Array, Kp: Array) -> Feedback:
         """From u = −K (x, z) and a choice of Kp, which leaves the poles where they are (Remark 9)."""
@@ -69,12 +69,8 @@ def spaces(problem: Problem) -> Iterator[Space]:
     design, nominal = problem.design, _Nominal(problem)
     rng = np.random.default_rng(design.seed)
     if design.placed:
-        if design.pattern and not (design.scale or design.scale_range):
-            raise InputError(f"is missing; give the {design.pattern} poles' bandwidth in rad/s", key="design.scale")
         for low, high in [design.scale_range] if design.scale_range else [(g, g) for g in design.scale or [1.0]]:
             yield _placed(nominal, low, high, rng)
-    elif design.scale or design.scale_range:
-        raise InputError("has no poles to scale; add design.poles or remove it", key="design.scale")
     elif design.gain_max is None:
         raise InputError("needs `poles`, or `gain_max` for a search over all gains", key="design")
     else:

@@ -74,7 +74,6 @@ class Design(DesignSection):
     eso: bool = True
     eso_poles: Poles | None = None
     eso_bandwidth: Positive | None = None
-    solver: Annotated[Literal["clarabel", "scs"], AsWord] = "clarabel"
 
 
 class Polytope(Section):
