@@ -10,7 +10,6 @@ from ...files.gain_file import GainFile, law_inputs
 from ...files.problem_file import validate
 from ...numerics.family import Family, Values
 from ...numerics.linear import closed
-from ...numerics.peak_gain import peak_gains
 from ...runtime.laws import drc_ed as law
 from ..common import Bound, Cells, proving, sampled_radius
 from .budget import Budget
@@ -59,7 +58,7 @@ def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
             raise CheckError(f"the bound on the command, {command:.5g} A, is above drive.current_limit, so it is void")
         # The amplifier alone gives a second bound on the current, which is the better one if it is fast.
         amplifier = Family(problem.linear_box, lambda values: amplifier_system(problem, values))
-        gain = peak_gains(amplifier.over(*problem.linear_box.bounds(proof.cells)), len(problem.linear_box.ranges)).upper
+        gain = amplifier.gains(*problem.linear_box.bounds(proof.cells)).upper
         current = min(current, gain.max() * command)
     return {
         "error_bound": Bound(error, "peak position error, between samples too", ASSUMES, "m"),
