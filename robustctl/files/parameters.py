@@ -72,8 +72,25 @@ def _non_negative(quantity: _Quantity) -> _Quantity:
     return quantity
 
 
+def plain_name(name: str) -> str:
+    """A name as expressions read it. They take ℓ for l, and the micro sign for the Greek letter."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def _require_distinct(names: Collection[str]) -> None:
+    """Refuse names that an expression would take for each other, or for a formula in the others."""
+    seen: dict[str, str] = {}
+    for name in names:
+        if (other := seen.setdefault(plain_name(name), name)) != name:
+            raise InputError(f"'{other}' and '{name}' are the same name in an expression; rename one of them")
+    for name in names:
+        if re.fullmatch(r"\w+[²³]|\w+·\w+", name) and plain_name(name).isidentifier() and parse(name).names <= seen.keys():
+            raise InputError(f"'{name}' would be read as the formula {parse(name).text}; rename it")
+
+
 def _named(table: dict[str, _Quantity]) -> dict[str, _Quantity]:
-    table = {unicodedata.normalize("NFKC", name): quantity for name, quantity in table.items()}
+    _require_distinct(table)
+    table = {plain_name(name): quantity for name, quantity in table.items()}
     for name in table:
         if not name.isidentifier() or keyword.iskeyword(name) or name in {*CONSTANTS, *FUNCTIONS, "t", "Ts"}:
             raise InputError(f"'{name}' is reserved or not a name; rename it with letters, digits and _")

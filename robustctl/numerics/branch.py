@@ -78,6 +78,8 @@ def partition(
     found = _Attained(family, figures)
     found.require_stable(box.survey(16))
     found.visit(box.nominal[None])
+    if not found.values.all():  # a figure may vanish at the nominal plant alone, and would then have no scale
+        found.visit(box.survey(16))
     bounds: dict[str, Array] = {}
     splits: dict[str, int] = {}
     grids: dict[str, str] = {}
@@ -96,13 +98,13 @@ def partition(
         grids.update(zip(fresh, gains.grids))
         # A cell that is good enough now may need halving later, if a goal tightens; any axis will do for those.
         splits.update({cell: len(cell) % max(len(box.ranges), 1) for cell in fresh})
-        if box.ranges and len(loose := np.flatnonzero((upper > goal).any(axis=1))):
+        if box.ranges and len(loose := np.flatnonzero(_excess(upper, goal) > 1)):
             some = Gains(*(part[loose] for part in vars(gains).values()))
             culprits = _culprits(family, some, low[loose], high[loose], figures, upper[loose], goal)
             splits.update(zip((fresh[i] for i in loose), culprits))
 
         cells, table = list(bounds), np.array(list(bounds.values()))
-        excess = np.divide(table, goal, out=np.where(table > 0, np.inf, 0.0), where=goal > 0).max(axis=1)
+        excess = _excess(table, goal)
         order = [i for i in np.argsort(-excess, kind="stable") if excess[i] > 1]
         job.show(f"{activity} ({len(cells)} cells)", sum(0.5 ** len(c) for c, e in zip(cells, excess) if e <= 1))
         stuck = [cells[i] for i in order if len(cells[i]) >= deepest]
@@ -121,6 +123,13 @@ def partition(
         fresh = [half for cell in chosen for half in halves(cell, splits.pop(cell))]
     cells = sorted(bounds)
     return Partition(cells, [grids[cell] for cell in cells], table.max(axis=0), found.values, found.points)
+
+
+@np.errstate(all="ignore")
+def _excess(bounds: Array, goal: Array) -> Array:
+    """For each cell, its worst bound over that figure's goal. A cell with no bound misses even an infinite goal."""
+    ratios = np.where(bounds == 0, 0.0, bounds / goal)
+    return np.where(np.isfinite(bounds), ratios, np.inf).max(axis=1)
 
 
 class _Attained:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .affine import EPS, GROW, UNDERFLOW, Affine, Array
+from ..runtime.expression import MAX_EXPONENT
+from .affine import EPS, GROW, UNDERFLOW, Affine, Array, joined, reachable, upper_product
 
 LIBRARY_ERROR = 16 * EPS  # relative error allowed to NumPy's elementary functions
 
@@ -37,7 +38,7 @@ _SMOOTH: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array], Cur
 
 _COMPOSED: dict[str, Callable[..., Affine]] = {
     "divide": lambda a, b: a * b.reciprocal,
-    "pow": lambda a, b: elementary("exp", b * elementary("log", a)),
+    "pow": lambda a, b: _power(a, b),
     "tan": lambda x: elementary("sin", x) / elementary("cos", x),
     "acos": lambda x: Affine(np.array(math.pi / 2), np.array(EPS)) - elementary("asin", x),
     "sinh": lambda x: (elementary("exp", x) - elementary("exp", -x)) * 0.5,
@@ -67,15 +68,43 @@ def elementary(name: str, *operands: Affine) -> Affine:
     # Beyond 1e100 the powers in the curvatures overflow, and the remainder would be lost.
     radius = result.radius + (UNDERFLOW if name == "exp" else 0.0)
     result = Affine(result.center, np.where(singular | (x.magnitude > 1e100), np.inf, radius), result.slopes)
-    return _rescued_root(x, result) if name == "sqrt" else result
+    if name == "sqrt":
+        return _at_the_edge(result, Affine.between(0.0, np.sqrt(np.maximum(high, 0.0)) * GROW), _may_be_positive(x))
+    if name == "asin":
+        ends = Affine.between(*np.asin(np.clip([low, high], -1.0, 1.0)))
+        coarse = Affine(ends.center, ends.radius + LIBRARY_ERROR * ends.magnitude)
+        return _at_the_edge(result, coarse, _may_be_positive(1.0 - x) & _may_be_positive(1.0 + x))
+    return result
 
 
-def _rescued_root(x: Affine, root: Affine) -> Affine:
-    """Near zero the square root has no useful tangent, but it still lies in [0, √high] where defined."""
-    coarse = Affine.between(0.0, np.sqrt(x.high) * GROW)
-    keep = (root.radius <= coarse.radius) | (x.low < -1e-12 * x.magnitude)
-    slopes = {k: np.where(keep, slope, 0.0) for k, slope in root.slopes.items()}
-    return Affine(np.where(keep, root.center, coarse.center), np.where(keep, root.radius, coarse.radius), slopes)
+def _power(base: Affine, exponent: Affine) -> Affine:
+    """A power whose exponent is not a whole number typed as such. It may still be one, such as a parameter n = 2."""
+    smooth = elementary("exp", exponent * elementary("log", base))
+    whole = float(np.round(exponent.center.flat[0]))
+    if not exponent.spread.any() and (exponent.center == whole).all() and abs(whole) <= MAX_EXPONENT:
+        repeated = math.prod([base] * abs(int(whole)), start=Affine.of(np.ones(smooth.shape)))
+        return _choice(np.isfinite(smooth.radius), smooth, repeated if whole >= 0 else repeated.reciprocal)
+    top = np.maximum(base.high, 0.0)
+    coarse = Affine.between(0.0, np.maximum(top**exponent.low, top**exponent.high) * GROW + UNDERFLOW)
+    return _at_the_edge(smooth, coarse, _may_be_positive(base) & (exponent.low > 0))
+
+
+def _may_be_positive(x: Affine) -> Array:
+    """False where x is certainly negative at some corner of its cell."""
+    return x.low + 2 * x.radius * GROW + 4 * EPS * x.magnitude >= 0
+
+
+def _at_the_edge(tangent: Affine, coarse: Affine, may_be_defined: Array) -> Affine:
+    """At the edge of its domain a function such as √x has no useful tangent, but its values still have a range.
+
+    That range, `coarse`, holds wherever the function is defined. It is not used on a cell where the function is
+    known to be undefined somewhere, so such a cell gets no enclosure.
+    """
+    return _choice((tangent.radius <= coarse.radius) | ~may_be_defined, tangent, coarse)
+
+
+def _choice(condition: Array, chosen: Affine, other: Affine) -> Affine:
+    return joined(lambda parts: np.where(condition, *parts), [chosen, other])
 
 
 @np.errstate(all="ignore")
@@ -93,7 +122,11 @@ def neumann(M: Array) -> Array:
             break
         total = total + total @ power
     N = total + 2.0**-28 * (total @ total)
-    holds = ((identity + M @ N) * GROW <= N).all(axis=(-2, -1), keepdims=True) & np.isfinite(N)
+    fed_back = M @ N
+    holds = ((identity + fed_back) * GROW <= N).all(axis=(-2, -1), keepdims=True) & np.isfinite(N)
+    if (small := identity + fed_back < UNDERFLOW).any() and (small * (paths := reachable(M))).any():
+        # The test may be off by an underflow U. The series is then at most N (I − U)⁻¹, which this covers.
+        N = N + UNDERFLOW * paths * N.max(axis=-1, keepdims=True)
     return np.where(holds.all(axis=(-2, -1), keepdims=True), N, np.inf)
 
 
@@ -112,7 +145,7 @@ def inverse(A: Affine) -> Affine:
     Y0 = np.linalg.inv(np.where(singular[..., None, None], identity, center))
     Y = Affine(Y0, np.zeros(Y0.shape), {k: -Y0 @ slope @ Y0 for k, slope in A.slopes.items()})
     E = (identity - A @ Y).magnitude
-    return Affine(Y0, Y.magnitude @ E @ neumann(E) * GROW, Y.slopes)
+    return Affine(Y0, upper_product(Y.magnitude, E, neumann(E)) * GROW, Y.slopes)
 
 
 @np.errstate(all="ignore")
@@ -126,7 +159,7 @@ def exponential(A: Affine) -> Affine:
     for term in range(order, 0, -1):
         result = identity + (X @ result) * Affine(np.array(1 / term), np.array(EPS / term))
     size = X.magnitude
-    tail = np.linalg.matrix_power(size, order + 1) @ neumann(size / order) / math.factorial(order + 1)
+    tail = upper_product(*[size] * (order + 1), neumann(size / order)) / math.factorial(order + 1)
     result = result + Affine(np.zeros(tail.shape), tail * GROW)
     for _ in range(squarings):
         result = result @ result

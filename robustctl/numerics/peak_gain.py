@@ -23,7 +23,7 @@ from operator import itemgetter
 import numpy as np
 
 from . import responses
-from .affine import EPS, Affine, Array, block
+from .affine import EPS, UNDERFLOW, Affine, Array, block, reachable, upper_product
 from .enclosures import neumann, usable
 from .linear import System, growth
 from .responses import DEGREE
@@ -142,6 +142,9 @@ def _bound(system: System, parameters: int, grid: responses.Grid, halvings: int)
     each = trial.norm(X)
     sizes, varying = each.sum(axis=1), each[:, 1:].sum(axis=1)
     rounding = (n + parameters + 4 * DEGREE + halvings) * EPS
+    # What underflow can hide in a norm over time, in the entries that are not zero by structure.
+    moved = reachable(system.A.magnitude) @ np.sign(start.magnitude)
+    underflow = UNDERFLOW * (1 + trial.weights.sum())
 
     causes = np.zeros((len(X), parameters, *sizes.shape[1:]))
     rows = np.flatnonzero(A[:, 1:].any(axis=(0, 1, 3)))
@@ -156,13 +159,16 @@ def _bound(system: System, parameters: int, grid: responses.Grid, halvings: int)
         + (system.A.radius + rounding * system.A.magnitude) @ sizes
         + trial.jumps
         + start.radius
+        + underflow * np.sign(moved)
     )
 
     Y = _first_order(C, X)
     left_out = abs(C[:, 1:]).sum(axis=1) @ varying + (system.C.radius + rounding * system.C.magnitude) @ sizes
+    left_out += underflow * np.sign(np.sign(system.C.magnitude) @ moved)
     leverage = (trial.norm(Y[:, :, :, :n]).sum(axis=1) + left_out[..., :n]) * _SUMS
     series = neumann(defect[..., :n])
-    slack = leverage @ series @ defect[..., n:] + left_out[..., n:] + system.D.radius + rounding * system.D.magnitude
+    slack = upper_product(leverage, series, defect[..., n:]) + left_out[..., n:]
+    slack += system.D.radius + rounding * system.D.magnitude
     stable = np.isfinite(series).all(axis=(1, 2)) & np.isfinite(slack).all(axis=(1, 2))
     slack = np.where(stable[:, None, None], slack * _SUMS if slack.size else 0.0, np.inf)
 

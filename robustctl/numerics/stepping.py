@@ -21,6 +21,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "less": operator.lt,
     "pow": casadi.power,
     "abs": casadi.fabs,
+    "isfinite": lambda x: casadi.fabs(x) < np.inf,
     "and": casadi.logic_and,
     "or": casadi.logic_or,
     "where": casadi.if_else,
@@ -67,11 +68,13 @@ def derivatives(function: Callable[[Scalar], Scalar], t: Array, order: int) -> A
     (time,), columns = _symbolic(trace(lambda time: [[function(time[0])]], 1))
     for _ in range(order):
         columns.append(casadi.jacobian(columns[-1], time))
-    result = np.empty((len(t), order + 1))
-    mapped = casadi.Function("signal", [time], [casadi.densify(casadi.vertcat(*columns))]).map(len(t))
-    buffer, evaluate = mapped.buffer()
-    instants = np.ascontiguousarray(t, dtype=float)
+    result = np.empty((len(t) + _BLOCK, order + 1))
+    block = casadi.Function("signal", [time], [casadi.densify(casadi.vertcat(*columns))]).map(_BLOCK)
+    buffer, evaluate = block.buffer()
+    instants = np.zeros(_BLOCK)
     buffer.set_arg(0, instants.data)
-    buffer.set_res(0, result.data)
-    evaluate()
-    return result
+    for first in range(0, len(t), _BLOCK):
+        instants[: len(t) - first] = t[first : first + _BLOCK]
+        buffer.set_res(0, result[first : first + _BLOCK].data)
+        evaluate()
+    return result[: len(t)]

@@ -1,12 +1,11 @@
 """Scalar functions that work on floats, on arrays and on anything with an `apply` method.
 
 Laws, plants and users' expressions are written with these and with ordinary operators, so the same code
-can be run, traced, vectorised or enclosed. Floats follow C: a domain error gives NaN, not an exception.
+can be run, traced, vectorised or enclosed. Floats follow C: they give NaN or an infinity, never an exception.
 Names are those of the Python array API.
 """
 
 import math
-import operator
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
@@ -17,16 +16,32 @@ Vector = Sequence[Scalar]
 ELEMENTARY = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt")
 
 
-def _quiet(function: Callable[..., float]) -> Callable[..., float]:
-    def quiet(*arguments: float) -> float:
-        try:
-            return function(*arguments)
-        except OverflowError:
-            return math.inf
-        except (ValueError, ZeroDivisionError):
-            return math.nan
+def _like_c(name: str) -> Callable[[float], float]:
+    """A function of `math` that returns what C does where Python would raise."""
+    function = getattr(math, name)
 
-    return quiet
+    def like_c(x: float) -> float:
+        try:
+            return function(x)
+        except OverflowError:
+            return math.copysign(math.inf, x) if name == "sinh" else math.inf
+        except ValueError:
+            return -math.inf if name == "log" and x == 0 else math.nan
+
+    return like_c
+
+
+def _divide(a: float, b: float) -> float:
+    return a / b if b else a * math.copysign(math.inf, b)
+
+
+def _power(base: float, exponent: float) -> float:
+    try:
+        return math.pow(base, exponent)
+    except (OverflowError, ValueError):
+        if base < 0 and exponent % 1:
+            return math.nan
+        return math.copysign(math.inf, base) if exponent % 2 == 1 else math.inf
 
 
 # Defined by choices, so that Python, C and the simulator agree on them. A NaN in `a` is kept.
@@ -38,9 +53,11 @@ CHOICES: dict[str, Callable[..., Any]] = {
 
 ON_FLOATS: dict[str, Callable[..., Any]] = {
     **CHOICES,
-    **{name: _quiet(getattr(math, name)) for name in (*ELEMENTARY, "pow")},
-    "divide": _quiet(operator.truediv),
-    "floor": lambda x: x // 1.0,
+    **{name: _like_c(name) for name in ELEMENTARY},
+    "pow": _power,
+    "divide": _divide,
+    "floor": lambda x: x // 1.0 if math.isfinite(x) else x,
+    "isfinite": math.isfinite,
     "where": lambda condition, a, b: a if condition else b,
 }
 
@@ -66,6 +83,7 @@ power = partial(call, "pow")
 minimum = partial(call, "minimum")
 maximum = partial(call, "maximum")
 sign = partial(call, "sign")
+isfinite = partial(call, "isfinite")
 
 
 def where(condition: Scalar, a: Scalar, b: Scalar) -> Scalar:
@@ -97,3 +115,21 @@ def product(matrix: Sequence[Vector], column: Vector) -> list[Scalar]:
 
 def added(*vectors: Vector) -> list[Scalar]:
     return [total(entries) for entries in zip(*vectors, strict=True)]
+
+
+def solved(rows: list[list[Scalar]]) -> list[Scalar]:
+    """x with A x = b, from the rows of [A b]. It pivots by choices rather than branches, so it can be traced."""
+    n = len(rows)
+    for i in range(n):
+        for j in range(i + 1, n):
+            swap = abs(rows[j][i]) > abs(rows[i][i])
+            rows[i], rows[j] = (
+                [where(swap, b, a) for a, b in zip(*pair)] for pair in ((rows[i], rows[j]), (rows[j], rows[i]))
+            )
+        for j in range(i + 1, n):
+            factor = divide(rows[j][i], rows[i][i])
+            rows[j] = [a - factor * b for a, b in zip(rows[j], rows[i])]
+    x: list[Scalar] = []
+    for i in reversed(range(n)):
+        x.insert(0, divide(rows[i][n] - dot(rows[i][i + 1 : n], x), rows[i][i]))
+    return x

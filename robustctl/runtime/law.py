@@ -1,6 +1,5 @@
 """What a control law is, and the guard that every law runs behind."""
 
-import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from enum import IntFlag
@@ -8,7 +7,7 @@ from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
-from .arithmetic import Scalar, Vector, clip, total, where
+from .arithmetic import Scalar, Vector, clip, isfinite, total, where
 from .trace import Program, trace
 
 
@@ -63,7 +62,7 @@ class Law:
         state, held, (skips, status) = split(memory, len(self.initial), self.outputs, 2)
         step = self.step(state, *inputs)
         everything = total(x for group in (*inputs, step.u, step.state) for x in group)
-        finite = abs(everything) < math.inf
+        finite = isfinite(everything)
         skips = where(finite, 0.0, skips + 1.0)
         fault = (status > Status.FAULT - 0.5) | (skips > self.patience + 0.5) | step.fault
         u = [where(fault, 0.0, where(finite, new, old)) for new, old in zip(step.u, held)]

@@ -15,7 +15,7 @@ from ..runtime.arithmetic import Scalar, call, maximum
 from ..runtime.law import Law
 from .simulate import planned
 
-_EXACT = {"less", "and", "or", "where", "abs", "negative", "floor"}
+_EXACT = {"less", "and", "or", "where", "abs", "negative", "floor", "isfinite"}
 _MOST_CORNERS = 8
 
 

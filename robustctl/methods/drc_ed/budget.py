@@ -5,13 +5,16 @@ With Kf(x) = K (1 + ripple) and the feedforward r held over each sample, the for
     (Kf − K̂) r + Δcogging + Δfriction + Δ(mass·acceleration) + disturbance + K·ripple·x̃3.
 
 It is at most `force + Lc |e| + Lv |ė| + K·ripple·|x̃3|`, which closes a small-gain loop around the linear one.
+
+A motion from a table may step in acceleration as it starts and as it stops. Each step makes r jump, and leaves the
+inertial force unbalanced until the next sample. These happen once, so each counts by the peak of its own response.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...numerics.affine import Affine, Array
+from ...numerics.affine import Affine, Array, upper_product
 from ...numerics.enclosures import neumann
 from ...runtime.controller import compile_step
 from ...runtime.law import Law, Port, Step
@@ -27,8 +30,9 @@ _ROUNDING = 1 + 1e-9  # covers the few sums and products of non-negative numbers
 
 
 def feedforward_samples(constants: law.Model, profile: Profile) -> Array:
-    """The runtime's r at every sample of a motion, and into the standstill after it."""
+    """The runtime's r in the standstill before a motion, at each of its samples, and in the standstill after."""
     reference = profile.at(np.arange(int(profile.duration / constants.Ts) + 3) * constants.Ts)
+    reference = np.vstack([reference[0] * [1, 0, 0], reference])
     states = constants.friction.states if constants.friction else 0
     if not states:
         return law.feedforward(constants, [], list(reference.T))[0] + np.zeros(len(reference))
@@ -62,27 +66,60 @@ def _cogging_peaks(cogging: Cogging, reach: float) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
+class SingleStep:
+    """What a step in acceleration at one end of a motion does."""
+
+    current: float  # the step in r, A
+    force: float  # N, unbalanced for one sample at most
+    first: bool  # it may come with the law's first sample
+
+    def peaks(self, gains: Array) -> Array:
+        """From the gains of `with_single_steps` [..., output, input] to the peaks of `error_loop`'s outputs."""
+        step = np.maximum(gains[..., model.SEEN_STEP], gains[..., model.FIRST_STEP] if self.first else 0.0)
+        pulse = gains[..., model.PULSE_EARLY] + gains[..., model.PULSE_LATE]
+        peaks = upper_product(np.stack([step, pulse], axis=-1), np.array([self.current, self.force]))
+        command = peaks[..., model.COMMAND + 1 :].max(axis=-1, keepdims=True)
+        return np.concatenate([peaks[..., : model.COMMAND], command], axis=-1)
+
+
+@dataclass(frozen=True)
 class Budget:
     forces: dict[str, float]  # by cause, N
     signals: Array  # bounds on the other inputs of `error_loop`: r's step, r, and the two sensors' errors
     coupling: Array  # 7 × 7, and `offset` below: see `peaks`
     offset: Array
     reach: float  # the largest error for which Lc holds
+    least_mass: float
+    steps: tuple[SingleStep, ...] = ()
 
     @property
     def force(self) -> float:
         return sum(self.forces.values()) * _ROUNDING
 
     @staticmethod
-    def of(problem: Problem, constants: law.Model) -> "Budget":
+    def of(problem: Problem, constants: law.Model, *, single_steps: bool) -> "Budget":
+        """Without `single_steps`, the steps at the motion's ends count as if they could recur at every sample."""
         Ts, motor, friction, drive = problem.sample_time, problem.motor, problem.friction, problem.drive
         motions = profiles(problem)
         position, speed, acceleration, jerk = np.max([motion.peaks() for motion in motions], axis=0)
-        jump = max(motion.last_jump for motion in motions)
+        first_jump, jump = np.max([motion.jumps for motion in motions], axis=0)
         currents = [feedforward_samples(constants, motion) for motion in motions]
-        r, r_step = (max(abs(np.diff(series, order)).max() for series in currents) * _MARGIN for order in (0, 1))
-
+        r = max(abs(series).max() for series in currents) * _MARGIN
+        changes = [abs(np.diff(series)) * _MARGIN for series in currents]
         (m_low, m_high), (K_low, K_high) = motor.mass.range, motor.force_constant.range
+        steps: tuple[SingleStep, ...] = ()
+        if single_steps:
+            (change,) = changes
+            # The stop falls between the last sample of the motion and the first one after it.
+            stop = int((np.arange(len(change)) * Ts <= motions[0].duration).sum())
+            # If the motion starts between two samples, its first step takes in a part of the second one.
+            steps = (
+                SingleStep(change[0] + change[1], m_high * first_jump, first=True),
+                SingleStep(change[stop], m_high * jump, first=False),
+            )
+            changes, jump = [np.delete(change, [0, stop])], 0.0
+        r_step = max(change.max() for change in changes)
+
         ripple = sum(abs(term.amplitude) for term in motor.ripple)
         cogging, slope = _cogging_peaks(constants.cogging, position)
         Lc, most = slope * (1 + problem.cogging.percent / 100), 1 + friction.percent / 100
@@ -117,6 +154,8 @@ class Budget:
             coupling * _ROUNDING,
             offset * _ROUNDING,
             reach,
+            m_low,
+            steps,
         )
 
     def peaks(self, gains: Array, *, together: bool = False) -> Array:
@@ -126,16 +165,18 @@ class Budget:
         five are their peaks at the samples plus what they can change within one, so Y ≤ known + W Y. If
         `together`, the axis before the outputs lists the vertices of one cell, which then share one bound.
         """
-        per_newton = gains[..., model.FORCE_EARLY] + gains[..., model.FORCE_LATE]
-        rest = gains[..., model.R_STEP :] @ self.signals
+        lasting = gains[..., : model.COMMAND + 1, : model.PULSE_EARLY]
+        per_newton = lasting[..., model.FORCE_EARLY] + lasting[..., model.FORCE_LATE]
+        rest = upper_product(lasting[..., model.R_STEP :], self.signals) + sum(step.peaks(gains) for step in self.steps)
         g, h = (part.max(axis=-2, keepdims=True) if together else part for part in (per_newton, rest))
         W = self.coupling + np.zeros((*g.shape[:-1], 1, 1))
         W[..., :5, 6] += g[..., :5]
         known = self.offset * self.signals[1] + np.zeros((*g.shape[:-1], 1))
         known[..., :5] += h[..., :5]
+        known[..., 5] += sum(step.force for step in self.steps) / self.least_mass
         known[..., 6] += self.force
-        Y = np.nan_to_num((neumann(W * _ROUNDING) @ known[..., None])[..., 0], nan=np.inf, posinf=np.inf)
-        at_samples = per_newton * Y[..., 6:] + rest
+        Y = np.nan_to_num(upper_product(neumann(W * _ROUNDING), known[..., None])[..., 0], nan=np.inf, posinf=np.inf)
+        at_samples = upper_product(per_newton, Y[..., 6:], times=np.multiply) + rest
         error = at_samples[..., model.ERROR] + self.coupling[0, 5] * Y[..., 5]
         peaks = np.broadcast_arrays(error, at_samples[..., model.COMMAND], Y[..., 2] + self.signals[1])
         return np.nan_to_num(np.stack(peaks, axis=-1), nan=np.inf, posinf=np.inf) * _ROUNDING

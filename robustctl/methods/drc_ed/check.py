@@ -9,21 +9,25 @@ from ...errors import CheckError
 from ...files.gain_file import GainFile, law_inputs
 from ...files.problem_file import validate
 from ...numerics.family import Family, Values
-from ...numerics.linear import closed
+from ...numerics.linear import System, closed
 from ...runtime.laws import drc_ed as law
 from ..common import Bound, Cells, proving, sampled_radius
 from .budget import Budget
 from .current_loop import amplifier_system
-from .model import Plant, constants, controller, error_loop, feedback_part
+from .model import Plant, constants, controller, error_loop, feedback_part, with_single_steps
 from .problem import Problem
 
 __all__ = ["check", "constants"]
 
 ASSUMES = (
     "constant mass, force constant and current loop in the box; any friction, cogging, disturbance and sensor "
-    "errors within their bounds; the stated motion; sampled loop; a rigid stage; once a start-up that did "
-    "not saturate has decayed"
+    "errors within their bounds; the stated motion, played once from rest; sampled loop; a rigid stage; any other "
+    "start-up has decayed without saturating"
 )
+
+
+class PeakProof(Cells):
+    single_steps: bool = False  # how the steps in acceleration are counted; see `Budget.of`
 
 
 def read(file: GainFile) -> tuple[law.Model, law.Gains]:
@@ -31,9 +35,14 @@ def read(file: GainFile) -> tuple[law.Model, law.Gains]:
     return law.Model.read(fields, Ts), law.Gains.read(gains)
 
 
-def family(problem: Problem, model: law.Model, g: law.Gains) -> Family:
+def family(problem: Problem, model: law.Model, g: law.Gains, budget: Budget) -> Family:
     control = controller(model, g, exact=True)
-    return Family(problem.linear_box, lambda values: error_loop(Plant(problem, values), control, g), halvings=1)
+
+    def loop(values: Values) -> System:
+        system = error_loop(Plant(problem, values), control, g)
+        return with_single_steps(system, g) if budget.steps else system
+
+    return Family(problem.linear_box, loop, halvings=1)
 
 
 def sampled_loop(problem: Problem, model: law.Model, g: law.Gains) -> Callable[[Values], Any]:
@@ -47,8 +56,9 @@ def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
         assumes = "constant parameters in the box; the linear sampled loop, without cogging, friction or saturation"
         return sampled_radius(problem.linear_box, sampled_loop(problem, model, g), file, assumes)
     with proving("error_bound"):
-        proof = validate(Cells, file.certificate["peak"], prefix="certificate.peak.")
-        budget, batches = Budget.of(problem, model), family(problem, model, g).proved_gains(proof.cells, proof.grids)
+        proof = validate(PeakProof, file.certificate["peak"], prefix="certificate.peak.")
+        budget = Budget.of(problem, model, single_steps=proof.single_steps and problem.motion.csv is not None)
+        batches = family(problem, model, g, budget).proved_gains(proof.cells, proof.grids)
         error, command, current = np.max(
             [budget.peaks(gains, together=True).max(axis=(0, 1)) for gains in batches], axis=0
         )

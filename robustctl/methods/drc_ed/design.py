@@ -29,6 +29,7 @@ _REMEDIES = {
     "force_constant": "a better known force constant",
     "disturbance": "less outside force",
     "sensors": "a finer encoder or a quieter current sensor",
+    "steps": "a motion that starts and stops with no step in acceleration",
     "feedforward": "a smoother motion or a better known current loop",
 }
 
@@ -36,7 +37,8 @@ _REMEDIES = {
 def _prepared(problem: Problem) -> tuple[law.Model, Budget]:
     require_usable(problem, problem.linear_box.survey(16))
     model = law.Model.read(Fields(constants(problem)), problem.sample_time)
-    budget, motor, friction = Budget.of(problem, model), problem.motor, problem.friction
+    budget = Budget.of(problem, model, single_steps=problem.motion.csv is not None)
+    motor, friction = problem.motor, problem.friction
     _, speed, acceleration, _ = np.max([motion.peaks() for motion in profiles(problem)], axis=0)
     inertia, weakest = motor.mass.range[1] * acceleration, motor.force_constant.range[0]
     drag = (friction.coulomb + friction.viscous * speed) * (1 + friction.percent / 100)
@@ -89,7 +91,7 @@ def _certify(problem: Problem, gains: dict[str, float], budget: Budget, given: G
     (model, g), limit = read(file), problem.drive.current_limit
     points = box.landmarks()
     found = Estimator(problem, model, budget, points, frequencies=2000)(np.array([list(gains.values())]))
-    loop = family(problem, model, g)
+    loop = family(problem, model, g, budget)
     error, command, point = found.error.max(), found.command.max(), points[found.error.argmax()]
 
     def good_enough(attained: Array, _: int) -> Array:
@@ -103,7 +105,7 @@ def _certify(problem: Problem, gains: dict[str, float], budget: Budget, given: G
         peaks = partition(loop, job.share(0.6), "bounding the error", budget.peaks, good_enough)
         (error, command, _), point = peaks.upper, peaks.points[0]
     if command <= 0.999 * limit and error < budget.reach:
-        file.certificate["peak"] = peaks.proof
+        file.certificate["peak"] = peaks.proof | ({"single_steps": True} if budget.steps else {})
     else:
         advice = "lower the gains or sample faster"
         file.certificate["sampled"] = sampled_proof(box, sampled_loop(problem, model, g), job, advice, key="gains")
@@ -134,7 +136,8 @@ def _certify(problem: Problem, gains: dict[str, float], budget: Budget, given: G
             )
         bound = figures["error_bound"].value if "error_bound" in figures else None
         if design.error_max and (bound is None or bound > design.error_max):
-            cause = max(_REMEDIES, key=lambda name: figures[f"error_from_{name}"].value)
+            causes = [name for name in _REMEDIES if f"error_from_{name}" in figures]
+            cause = max(causes, key=lambda name: figures[f"error_from_{name}"].value)
             reached = (
                 warnings[0] if bound is None else f"the bound reached is {bound * 1e6:.4g} µm, most of it from {cause}."
             )
@@ -148,10 +151,12 @@ def _certify(problem: Problem, gains: dict[str, float], budget: Budget, given: G
 
 def _add_breakdown(file: GainFile, budget: Budget, gains: Array) -> None:
     """The bound is linear in its sources, so their shares add up to it."""
-    silent = replace(budget, forces={}, signals=np.zeros(4))
+    silent = replace(budget, forces={}, signals=np.zeros(4), steps=())
     sources = {name: replace(silent, forces={name: force}) for name, force in budget.forces.items()}
     sources["sensors"] = replace(silent, signals=budget.signals * [0, 0, 1, 1])
     sources["feedforward"] = replace(silent, signals=budget.signals * [1, 1, 0, 0])
+    if budget.steps:
+        sources["steps"] = replace(silent, steps=budget.steps)
     shares = {name: float(source.peaks(gains)[0]) for name, source in sources.items()}
     for name in sorted(shares, key=lambda name: -shares[name]):
         file.figures[f"error_from_{name}"] = Figure(shares[name], "checked", f"falls with {_REMEDIES[name]}", "m")

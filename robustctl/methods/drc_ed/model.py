@@ -14,7 +14,11 @@ from .problem import Problem
 
 # The inputs and outputs of `error_loop`. A tilde marks a signal less its steady value under the feedforward r.
 FORCE_EARLY, FORCE_LATE, R_STEP, R, POSITION_NOISE, CURRENT_NOISE = range(6)
+# `with_single_steps` adds inputs for what happens only once: a force that lasts one sample, a step in r that the
+# running law sees, and one that comes with the law's first sample.
+PULSE_EARLY, PULSE_LATE, SEEN_STEP, FIRST_STEP = range(6, 10)
 ERROR, SPEED, CURRENT_TILDE, Q_TILDE, APPLIED_TILDE, COMMAND = range(6)
+_FIRST_SAMPLES = 2  # the differentiators make the command peak at once, so these samples are taken one by one
 
 
 def friction_constants(problem: Problem, kind: str) -> dict[str, Any]:
@@ -120,3 +124,31 @@ def error_loop(plant: Plant, control: System, g: law.Gains) -> System:
         for first, second, third in zip((states[:4], np.zeros((4, 6))), applied, command)
     )
     return System(closed(P, sensors), B, C, D, discrete=True)
+
+
+def with_single_steps(loop: System, g: law.Gains) -> System:
+    """`error_loop` with four more inputs, whose peak-to-peak gains bound the peaks after a single unit impulse.
+
+    A response that starts and ends at zero peaks at no more than half of the sum of the sizes of its changes.
+    Those changes are the impulse response of (A, (A − I) B, C, C B). That is loose for the command, so further
+    outputs give it at each of the first samples after the impulse, and then its peak over the later ones.
+    """
+    size = loop.A.shape[-1]
+    # At its first sample the law takes r as it finds it, so the memory of α is not left behind by the step.
+    memory = np.eye(size, g.states, g.states - size) @ np.array(law.at_rest(g, 0.0, 1.0, 0.0))[:, None]
+    impulses = block([[loop.B[..., : R_STEP + 1], loop.B[..., R_STEP : R_STEP + 1] + memory]])
+    command = [loop.C[..., COMMAND:, :]]
+    for _ in range(_FIRST_SAMPLES):
+        command.append(command[-1] @ loop.A)
+    *first, later = command
+    unused = np.zeros((1, PULSE_EARLY))
+    B = block([[loop.B, (loop.A - np.eye(size)) @ impulses * 0.5]])
+    C = block([[loop.C], [np.zeros((len(first), size))], [later]])
+    D = block(
+        [
+            [loop.D, loop.C @ impulses * 0.5],
+            *([unused, row @ impulses] for row in first),
+            [unused, later @ impulses * 0.5],
+        ]
+    )
+    return replace(loop, B=B, C=C, D=D)

@@ -13,7 +13,7 @@ MAX_SAMPLES = 4_000_000
 
 @dataclass(frozen=True)
 class Profile:
-    """It ends at zero speed and then stands still. Its acceleration is continuous but for `last_jump`."""
+    """It stands still before and after. Its acceleration is continuous but for the `jumps` at the two ends."""
 
     label: str
     breaks: Array
@@ -31,9 +31,9 @@ class Profile:
         return np.column_stack([x, v * moving, a * moving])
 
     @property
-    def last_jump(self) -> float:
-        """The step in acceleration as it comes to a standstill."""
-        return float(abs(self.at(self.breaks[-1:])[0, 2]))
+    def jumps(self) -> Array:
+        """The sizes of the steps in acceleration as it leaves a standstill, and as it comes to one."""
+        return abs(self.at(self.breaks[[0, -1]])[:, 2])
 
     def peaks(self) -> Array:
         """Upper bounds on the sizes of position, speed, acceleration and jerk."""

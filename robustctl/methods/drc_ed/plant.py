@@ -69,12 +69,13 @@ def _worst_case(problem: Problem, file: GainFile, scenario: Callable[..., Scenar
     """The whole force budget, switched by the sign of the impulse response, on a motor at rest."""
     (constants, g), box = read(file), problem.linear_box
     point = worst_point(file, box, 0)
-    system = family(problem, constants, g).at(point[None])
+    budget = Budget.of(problem, constants, single_steps=problem.motion.csv is not None)
+    system = family(problem, constants, g, budget).at(point[None])
     slowest = -np.log(abs(np.linalg.eigvals(system.A[0])).max())
     count = len(times(options.duration or (14 / slowest + 10) * problem.sample_time, problem.sample_time))
     entry = system.B[..., :2].sum(axis=-1, keepdims=True)
     response = powers([system.A[None]], entry[None], count)[0, 0, model.ERROR, 0]
-    force = np.roll(np.sign(response[::-1]), -1) * Budget.of(problem, constants).force
+    force = np.roll(np.sign(response[::-1]), -1) * budget.force
     values = {**box.values(point), "friction": 0.0, "cogging": 0.0}
     quiet = problem.model_copy(update={"simulation": Simulation()})
     no_cogging = {**file.runtime["cogging"], "harmonics": [], "polynomial": []}

@@ -52,17 +52,19 @@ class Estimator:
         sensitivity = np.maximum(1, abs(1 - loops[..., 1])) / abs(1 - loops.sum(axis=-1))
 
         loop = model.error_loop(self.plant, control, g)
-        rate = growth(loop.A, True)
-        gains, noise = np.full((*rate.shape, 6, 6), np.inf), np.full(rate.shape, np.inf)
+        if self.budget.steps:
+            loop = model.with_single_steps(loop, g)
+        rate, (outputs, inputs) = growth(loop.A, True), loop.D.shape[-2:]
+        gains, noise = np.full((*rate.shape, outputs, inputs), np.inf), np.full(rate.shape, np.inf)
         if (stable := rate < -10 / _LONGEST).any():
             count = int(10 / -rate[stable].max()) + 20
             A, B, C, D = (np.broadcast_to(M, rate.shape + M.shape[-2:]) for M in (loop.A, loop.B, loop.C, loop.D))
             for index in zip(*np.nonzero(stable)):
                 states = powers([A[index][None, None]], B[index][None, None], count)[0, 0].swapaxes(1, 2)
-                response = (C[index] @ states.reshape(len(states), -1)).reshape(6, count, 6)
+                response = (C[index] @ states.reshape(len(states), -1)).reshape(outputs, count, inputs)
                 gains[index] = np.ones(count) @ abs(response) + abs(D[index])
                 energy = (response[model.COMMAND] ** 2).sum(axis=0) + D[index][model.COMMAND] ** 2
-                noise[index] = np.sqrt(energy[model.POSITION_NOISE :] @ self.variances)
+                noise[index] = np.sqrt(energy[[model.POSITION_NOISE, model.CURRENT_NOISE]] @ self.variances)
         error, command, _ = np.moveaxis(self.budget.peaks(gains), -1, 0)
         return Estimate(rate, error, sensitivity.max(axis=-1), noise, command)
 

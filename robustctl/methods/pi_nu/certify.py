@@ -29,15 +29,14 @@ def peak_proof(problem: Problem, K: Feedback, job: Job) -> tuple[Partition, int]
     design, bounded, m = problem.design, Bounded(problem), problem.sizes[2]
     for halvings in range(3, 7):  # until a single plant leaves most of the gap to the box
         gains = peak_gains(bounded.family(K).over(*[problem.box.nominal[None]] * 2), 0, halvings=halvings)
-        upper, lower = (bounded.peaks(g)[..., :m].max() for g in (gains.upper, gains.attained))
-        if upper <= lower * (1 + design.gap / 4):
+        upper, lower = (bounded.peaks(g).ravel()[:m] for g in (gains.upper, gains.attained))
+        if ((upper <= lower * (1 + design.gap / 4)) | (lower == 0)).all():
             break
 
     def good_enough(attained: Array, cells: int) -> Array:
         goal = attained * (1 + max(_SIDE_GAP, design.gap, cells / 1000))
-        # An output that no signal reaches is compared with the others, since its own peak is zero.
-        goal[:m] = np.maximum(attained[:m] * (1 + 0.9 * design.gap), 1e-7 * attained[:m].max())
-        goal[m:][attained[m:] <= 1e-9 * attained[m:].max(initial=0.0)] = np.inf
+        goal[:m] = attained[:m] * (1 + 0.9 * design.gap)
+        goal[attained == 0] = np.inf  # no signal reaches it, so it has no scale on which to close a gap
         for at, limits in ((0, design.error_max), (m, design.effort_max)):
             for i, limit in enumerate(limits or [], start=at):
                 if attained[i] < limit:

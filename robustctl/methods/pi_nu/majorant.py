@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 
-from ...numerics.affine import GROW, Affine, Array, block
+from ...numerics.affine import GROW, Affine, Array, block, upper_norm, upper_product
 from ...numerics.box import Box
 from ...numerics.enclosures import inverse, largest_eigenvalue
 from ...numerics.vertices import RationalMatrix, TooComplex, rational_matrix
@@ -65,11 +65,12 @@ def majorant(problem: Problem, vertices: Affine, bases: Array) -> Majorant:
     bounds = signal_bounds(problem)[0]
     bounds = bounds[bounds > 0]
     inputs = np.array(list(product(*((b, -b) if i else (b,) for i, b in enumerate(bounds))))).T
-    beta = np.linalg.norm((moved[..., size:] @ inputs).magnitude, axis=-2).max(axis=2)
+    beta = upper_norm((moved[..., size:] @ inputs).magnitude, axis=-2).max(axis=2)
 
     HZ = Affine.of(error_rows(problem, size)) @ bases
     stable = ((alpha < 0) & np.isfinite(beta)).all(axis=1)
     tau = np.where(stable, -GROW / alpha.max(axis=1), np.inf)
-    reach = np.where(stable, (beta / -alpha).max(axis=1) * GROW, np.inf)
-    error = reach * np.sqrt(largest_eigenvalue(HZ @ HZ.mT)) * GROW
-    return Majorant(tau, error, reach[:, None] * np.linalg.norm(HZ.magnitude, axis=-1) * GROW)
+    reach = np.where(stable, upper_product(beta, -GROW / alpha, times=np.multiply).max(axis=1), np.inf)
+    error = upper_product(reach, np.sqrt(largest_eigenvalue(HZ @ HZ.mT)) * GROW, times=np.multiply)
+    outputs = upper_product(reach[:, None], upper_norm(HZ.magnitude, axis=-1) * GROW, times=np.multiply)
+    return Majorant(tau, error, outputs)

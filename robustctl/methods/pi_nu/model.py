@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...files.gain_file import GainFile, law_inputs
-from ...numerics.affine import Affine, Array, block
+from ...numerics.affine import Affine, Array, block, upper_product
 from ...numerics.family import Family, Values
 from ...numerics.linear import System, closed, evaluated, held, matrices_of
 from ...runtime.laws import pi_nu as law
@@ -146,7 +146,7 @@ class Bounded:
         """From peak-to-peak gains [..., signal, channel] to the peaks of all signals, along one axis."""
         main, *higher = signal_bounds(self.problem)[:, self.channels]
         errors = gains[..., : self.problem.sizes[2], :]
-        return np.concatenate([gains @ main, *(errors @ bounds for bounds in higher)], axis=-1)
+        return np.concatenate([upper_product(gains, main), *(upper_product(errors, b) for b in higher)], axis=-1)
 
     def parts(self, peaks: Array) -> tuple[Array, Array, list[Array]]:
         """The error, the effort, and for each derivative of the error the better of Corollaries 3 and 4."""

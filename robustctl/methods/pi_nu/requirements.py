@@ -34,7 +34,7 @@ class Requirements:
         if "effort_bound" in figures:
             self.require("effort_max", figures["effort_bound"].value, "the bound reached on the effort is")
 
-        reached = attained > 1e-7 * attained.max()
+        reached = attained > 0
         if "sampled_error_attained" in figures:
             sampled = np.array(figures["sampled_error_attained"].value)
             # Any larger number is a bound too. Where the gap has room, state one that the runtime also keeps.

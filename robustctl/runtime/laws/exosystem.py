@@ -6,7 +6,7 @@ from math import prod
 from typing import Any
 
 from ...errors import located
-from ..arithmetic import Scalar, Vector, divide, dot, maximum, total, where
+from ..arithmetic import Scalar, Vector, divide, dot, maximum, solved, total
 from ..document import Fields
 from ..expression import Expression, parse
 
@@ -52,25 +52,7 @@ class Exosystem:
     def recursion(self, k: Scalar) -> list[Scalar]:
         """λ(k), such that r(k) + Σ λᵢ(k) r(k−i) = 0 whatever w is."""
         now, *past = self.observability(k)
-        return _solved([[*equation, -target] for equation, target in zip(zip(*past), now)])
-
-
-def _solved(rows: list[list[Scalar]]) -> list[Scalar]:
-    """Gaussian elimination on [A b] with partial pivoting, by choices rather than branches."""
-    n = len(rows)
-    for i in range(n):
-        for j in range(i + 1, n):
-            swap = abs(rows[j][i]) > abs(rows[i][i])
-            rows[i], rows[j] = (
-                [where(swap, b, a) for a, b in zip(*pair)] for pair in ((rows[i], rows[j]), (rows[j], rows[i]))
-            )
-        for j in range(i + 1, n):
-            factor = divide(rows[j][i], rows[i][i])
-            rows[j] = [a - factor * b for a, b in zip(rows[j], rows[i])]
-    x: list[Scalar] = []
-    for i in reversed(range(n)):
-        x.insert(0, divide(rows[i][n] - dot(rows[i][i + 1 : n], x), rows[i][i]))
-    return x
+        return solved([[*equation, -target] for equation, target in zip(zip(*past), now)])
 
 
 def schedule(coming: list[Vector], degree: int) -> list[Scalar]:

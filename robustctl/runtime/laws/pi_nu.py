@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..arithmetic import Scalar, Vector, added, dot, product, total, where
+from ..arithmetic import Scalar, Vector, added, dot, product, solved, total, where
 from ..document import Fields
 from ..law import Law, Port, Step, limited, split
 
@@ -85,6 +85,15 @@ def smoothed(A: Any, state: Vector, r: Vector, y: Vector, starting: Scalar) -> t
     return outputs, updated
 
 
+def resting_estimate(g: Gains) -> list[Vector]:
+    """The matrix that takes a constant (u, y) to the estimate at which the observer stands still."""
+    A, B, L, C = g.observer
+    stillness = [[(i == j) - a + dot(L[i], [c[j] for c in C]) for j, a in enumerate(row)] for i, row in enumerate(A)]
+    columns = [solved([[*row, b] for row, b in zip(stillness, column)]) for column in (*zip(*B), *zip(*L))]
+    # An observer with a pole at z = 1 has no such estimate, and starts from zero.
+    return [[x if math.isfinite(x) else 0.0 for x in row] for row in zip(*columns)]
+
+
 def build(gains: Fields, constants: Fields, Ts: float) -> Law:
     g = read(gains, constants, Ts)
     inputs, outputs, n = len(g.Kp), len(g.Kp[0]), len(g.Ks[0])
@@ -92,14 +101,19 @@ def build(gains: Fields, constants: Fields, Ts: float) -> Law:
     smoothing = constants.optional("reference_filter", order, order)
     rest = [0.0] * (g.states + (order * outputs if smoothing else 0))
     bumpless = constants.count("bumpless", 1)
+    resting = resting_estimate(g) if g.observer else []
 
     def step(state: Vector, r: Vector, y: Vector, x: Vector = ()) -> Step:
         (mode,), bias, inner, filtered = split(state, 1, inputs, g.states, len(rest))
         starting = mode > _RUNNING
         if smoothing:
             r, filtered = smoothed(smoothing, filtered, r, y, starting)
+        if g.observer:  # it starts as if the plant had long been at this output, under the input taken over
+            settled = starting if bumpless else mode > _CANCEL_STATE
+            x = [where(settled, a, b) for a, b in zip(product(resting, [*bias, *y]), inner[-n:])]
+            inner = [*inner[:-n], *x]
         # A constant bias makes the start bumpless. To the loop it is a load, which the integrators carry.
-        kicks = zip(product(g.Kp, [a - b for a, b in zip(r, y)]), product(g.Ks, x or [0.0] * n))
+        kicks = zip(product(g.Kp, [a - b for a, b in zip(r, y)]), product(g.Ks, x))
         bias = [
             where(starting, held - where(mode > _CANCEL_STATE, kp + ks, bumpless * ks), held)
             for held, (kp, ks) in zip(bias, kicks)
