@@ -26,7 +26,7 @@ from robustctl.methods.pi_nu.model import Bounded, Feedback
 from robustctl.methods.tv_impc import polytope, synthesis
 from robustctl.methods.tv_impc.model import coefficient_batches, error_system
 from robustctl.methods.tv_impc.tuning import placement_rows
-from robustctl.numerics.job import Job
+from robustctl.numerics.job import Allowance, Job
 from robustctl.runtime.laws import tv_impc
 from robustctl.workflows.loading import problem_of
 from robustctl.workflows.simulate import planned
@@ -73,7 +73,7 @@ def proof() -> None:
 
     def prove_twice() -> None:
         found, halvings = peak_proof(problem, K, Job())
-        list(Bounded(problem).family(K, halvings).proved_gains(found.cells, found.grids))
+        list(Bounded(problem).family(K, halvings).proved_gains(found.cells, found.grids, Allowance()))
 
     grid = call(partial(baselines.impulse_grid, 5), 2, traced=partial(baselines.impulse_grid, 2))
     faster("1 % proof, five parameters", call(prove, 5), grid, 10)
@@ -84,7 +84,7 @@ def lmis() -> None:
     file = robustctl.design(PROBLEMS / "tv-impc-two-tones.toml")
     g = tv_impc.Gains.read(*law_inputs(file))
     cloud = np.vstack(list(coefficient_batches(g.exosystem, g.model.degree, 70_000)))
-    F, G = error_system(g.model, np.array(polytope.enclose(cloud, 2)["vertices"]))
+    F, G = error_system(g.model, np.array(polytope.enclose(polytope.Cloud(cloud), 2)["vertices"]))
     assert len(F) == 16
     wanted = np.poly(error_system(g.model, np.array(g.polytope.vertices[0]))[0] + G @ [g.K[0]])
     K0, rate = np.array([-wanted[None] @ placement_rows(vertex, G) for vertex in F]), 0.98

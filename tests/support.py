@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 import robustctl
+from robustctl.workflows.loading import problem_of, raw_problem
 
 ROOT = Path(__file__).parents[1]
 PROBLEMS = ROOT / "problems"
@@ -41,13 +42,21 @@ def fixture(method):
     return robustctl.GainFile.load(FIXTURES / f"{method}.json")
 
 
+def resolved(problem, **overrides):
+    """A problem as a gain file would hold it."""
+    raw, reading = raw_problem(problem)
+    return problem_of(raw, overrides, reading).model_dump()
+
+
 def value(file, figure):
     return file.figures[figure].value
 
 
-def cli(*words, cwd=None):
+def cli(*words, cwd=None, **options):
     command = [sys.executable, "-m", "robustctl", *map(str, words)]
-    result = subprocess.run(command, capture_output=True, text=True, encoding="utf-8", cwd=cwd)
+    result = subprocess.run(
+        command, cwd=cwd, encoding="utf-8", **{"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
+    )
     assert "Traceback" not in result.stderr, result.stderr
     return result
 
@@ -81,7 +90,7 @@ def pi_nu_peaks(file, values):
     """Peak errors at one plant, from the paper's equations (7) and (28), sharing no code with robustctl."""
     problem, gains = file.problem, file.gains
     names = {name: q["nominal"] for name, q in problem["parameters"].items()} | values
-    scope = {"__builtins__": {}, **{name: getattr(np, name) for name in ("sin", "cos", "sqrt", "exp")}, **names}
+    scope = {"__builtins__": {}, **{name: getattr(np, name) for name in ("sin", "cos", "asin", "sqrt", "exp")}, **names}
     plant = {
         key: np.array([[eval(str(x).replace("^", "**"), scope) for x in row] for row in rows], dtype=float)
         for key, rows in problem["plant"].items()

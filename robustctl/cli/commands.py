@@ -1,6 +1,5 @@
 """One function a command. Each calls the public function of the same name."""
 
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -30,6 +29,9 @@ Gains = Annotated[Path, Argument(metavar="GAINS", help="A gain file (JSON).", re
 Set = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a key of the problem.")]
 Solver = Annotated[str | None, Option(metavar="NAME", help="The LMI solver tried first: clarabel or scs.")]
 TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="Overrides design.time_limit.")]
+WorkLimit = Annotated[
+    float | None, Option(metavar="UNITS", help="The most work that checking a file may take; a unit is about a second.")
+]
 Json = Annotated[bool, Option("--json", help="Print the result alone, as JSON.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print errors only.")]
 
@@ -42,10 +44,10 @@ def _output(meaning: str) -> Any:
 def _reporting(as_json: bool = False, quiet: bool = False) -> Iterator[Callable[[str, float | None], None] | None]:
     """Show progress, and turn a failure into its message and exit status."""
     try:
-        with terminal.progress(enabled=not quiet) as progress:
+        with terminal.notes(enabled=not quiet), terminal.progress(enabled=not quiet) as progress:
             yield progress
     except RobustctlError as error:
-        terminal.failure(error)
+        terminal.failure(error, quiet=quiet)
         if as_json:
             terminal.as_json({"error": str(error), "key": error.key, "exit_status": error.exit_status})
         raise typer.Exit(error.exit_status) from None
@@ -61,11 +63,15 @@ def _pairs(settings: list[str] | None, flag: str) -> dict[str, str]:
 def _overrides(
     settings: list[str] | None, solver: str | None = None, time_limit: float | None = None
 ) -> dict[str, Any]:
-    from ..files.problem_file import parse_value
+    from ..files.toml_text import parse_value
 
     given = {"design.solver": solver, "design.time_limit": time_limit}
     overrides = {key: parse_value(value) if value.strip() else None for key, value in _pairs(settings, "--set").items()}
     return overrides | {key: value for key, value in given.items() if value is not None}
+
+
+def _limit(work_limit: float | None) -> dict[str, Any]:
+    return {} if work_limit is None else {"work_limit": work_limit}
 
 
 def _version(asked: bool) -> None:
@@ -91,9 +97,9 @@ def init(
     with _reporting(quiet=True):
         text = robustctl.init(method, output, force=force)
     if output is None:
-        sys.stdout.buffer.write(text.encode())
+        terminal.as_utf8(text)
     else:
-        print(f"Wrote {output}. Next: robustctl design {output} -o {output.with_suffix('.json')}")
+        print(f"Wrote {output}. Next: robustctl design {output} -o {output.parent / output.stem}.json")
 
 
 def _synthesis(name: str, summary: str) -> None:
@@ -112,7 +118,7 @@ def _synthesis(name: str, summary: str) -> None:
             overrides = _overrides(settings, solver, time_limit)
             file = getattr(robustctl, name)(problem, output, overrides=overrides, depfile=depfile, progress=progress)
         if as_json:
-            sys.stdout.buffer.write(file.to_json().encode())
+            terminal.as_utf8(file.to_json())
         elif not quiet:
             terminal.gain_file(file, output)
         if not quiet:
@@ -126,19 +132,23 @@ _synthesis("analyze", "Prove what the gains in the problem's [gains] guarantee."
 @app.command()
 def verify(
     gains: Annotated[list[Path], Argument(metavar="GAINS...", help="Gain files.", readable=False)],
+    work_limit: WorkLimit = None,
     as_json: Json = False,
     quiet: Quiet = False,
 ) -> None:
-    """Re-check every proved figure from the file alone."""
+    """Re-check every proved figure and every requirement from the file alone."""
     results: list[dict[str, Any]] = []
     for path in gains:
         try:
-            results.append({"file": str(path), "exit_status": 0, "figures": robustctl.verify(path)})
-            if not (quiet or as_json):
-                print(f"{path}: verified {', '.join(results[-1]['figures'])}")
+            with terminal.progress(enabled=not quiet) as progress:
+                figures = robustctl.verify(path, progress=progress, **_limit(work_limit))
         except RobustctlError as error:
             terminal.failure(error)
             results.append({"file": str(path), "exit_status": error.exit_status, "error": str(error), "key": error.key})
+        else:
+            results.append({"file": str(path), "exit_status": 0, "figures": figures})
+            if not (quiet or as_json):
+                print(f"{path}: verified {', '.join(figures)}")
     if as_json:
         terminal.as_json({"files": results})
     raise typer.Exit(max(result["exit_status"] for result in results))
@@ -159,7 +169,7 @@ def simulate(
     as_json: Json = False,
     quiet: Quiet = False,
 ) -> None:
-    """Run the sampled controller against the plant. Exits 1 if it faults or diverges."""
+    """Run the sampled controller against the plant. Exits 1 if it faults, diverges or passes a proved bound."""
     with _reporting(as_json, quiet) as progress:
         result = robustctl.simulate(
             gains, corners=corners, samples=samples, seed=seed, worst_case=worst_case, compare=compare,
@@ -171,8 +181,9 @@ def simulate(
         terminal.simulation(result, [path for path in (csv, plot) if path])
     if not quiet:
         terminal.warn(result.warnings)
-    if failed := [run.label for run in result.runs if run.failed and not run.comparison]:
-        terminal.failure(RobustctlError(f"the loop faulted or diverged in: {'; '.join(failed[:5])}", file=str(gains)))
+    if failures := result.failures():
+        for message in failures:
+            terminal.failure(RobustctlError(message, file=str(gains)))
         raise typer.Exit(1)
 
 
@@ -217,12 +228,15 @@ def export(
         str | None, Option(metavar="NAME", help="Starts every C name; the file's name by default.")
     ] = None,
     precision: Annotated[str, Option(metavar="double|single", help="Of the C code.")] = "double",
+    work_limit: WorkLimit = None,
     as_json: Json = False,
     quiet: Quiet = False,
 ) -> None:
     """Hand the controller to C, MATLAB or NumPy."""
     with _reporting(as_json, quiet) as progress:
-        result = robustctl.export(gains, output, to=to, prefix=prefix, precision=precision, progress=progress)
+        result = robustctl.export(
+            gains, output, to=to, prefix=prefix, precision=precision, progress=progress, **_limit(work_limit)
+        )
     if as_json:
         terminal.as_json(result)
     elif not quiet:
@@ -233,12 +247,13 @@ def export(
 def report(
     gains: Gains,
     output: Annotated[Path, _output("The HTML file to write.")],
+    work_limit: WorkLimit = None,
     as_json: Json = False,
     quiet: Quiet = False,
 ) -> None:
     """Write one self-contained page on a design."""
     with _reporting(as_json, quiet) as progress:
-        robustctl.report(gains, output, progress=progress)
+        robustctl.report(gains, output, progress=progress, **_limit(work_limit))
     if as_json:
         terminal.as_json({"files": [str(output)]})
     elif not quiet:

@@ -1,6 +1,7 @@
 """What the commands print. Results go to stdout; progress, warnings and errors to stderr."""
 
 import json
+import logging
 import shutil
 import sys
 import textwrap
@@ -34,12 +35,39 @@ def progress(*, enabled: bool) -> Iterator[Callable[[str, float | None], None] |
         yield lambda activity, done: bar.update(task, description=activity, total=1.001, completed=done or 0.0)
 
 
+class _Notes(logging.Handler):
+    """Prints each note once, though a sweep reads its tables again for every point."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.shown: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (text := record.getMessage()) not in self.shown:
+            self.shown.add(text)
+            print(f"{'warning' if record.levelno > logging.INFO else 'note'}: {_harmless(text)}", file=sys.stderr)
+
+
+@contextmanager
+def notes(*, enabled: bool) -> Iterator[None]:
+    """Show how the user's files are read, as they are read."""
+    log, handler = logging.getLogger("robustctl.files"), _Notes() if enabled else logging.NullHandler()
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+
+
 def _harmless(text: str) -> str:
     """Text from a file, without the control characters that could steer a terminal."""
     return "".join(c if c.isprintable() else " " for c in text)
 
 
-def failure(error: RobustctlError) -> None:
+def failure(error: RobustctlError, *, quiet: bool = False) -> None:
+    if not quiet:
+        warn(getattr(error, "__notes__", ()))
     print(f"error: {_harmless(str(error))}", file=sys.stderr)
 
 
@@ -47,6 +75,12 @@ def warn(warnings: Iterable[str]) -> None:
     sys.stdout.flush()
     for text in warnings:
         print(f"warning: {_harmless(text)}", file=sys.stderr)
+
+
+def as_utf8(text: str) -> None:
+    """The contents of a file, whatever the console's code page is."""
+    sys.stdout.flush()
+    sys.stdout.buffer.write(text.encode(errors="backslashreplace"))
 
 
 def as_json(result: Any) -> None:

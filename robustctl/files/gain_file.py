@@ -5,7 +5,7 @@ from typing import Any, Literal, get_args
 
 from ..errors import InputError, located
 from ..runtime import Controller
-from ..runtime.document import FORMAT_VERSION, Fields, PathLike, read_document
+from ..runtime.document import FORMAT_VERSION, MAX_GAIN_FILE_BYTES, Fields, PathLike, read_document
 from ..runtime.law import Law
 from ..runtime.laws import law_of, method_name
 from .writing import json_text, write
@@ -63,7 +63,13 @@ class GainFile:
         write(path, self.to_json())
 
     def to_json(self) -> str:
-        return json_text(self.to_dict()) + "\n"
+        text = json_text(self.to_dict()) + "\n"
+        if (size := len(text.encode(errors="backslashreplace"))) > MAX_GAIN_FILE_BYTES:
+            raise InputError(
+                f"the gain file would take {size >> 20} MB, and could not be opened again, as the limit is "
+                f"{MAX_GAIN_FILE_BYTES >> 20} MB; keep fewer rows of the problem's table"
+            )
+        return text
 
     def to_dict(self) -> dict[str, Any]:
         document = {entry.name: getattr(self, entry.name) for entry in fields(self)}

@@ -1,7 +1,6 @@
-"""Matrices as engineers have them: MATLAB literals, and .mat, .npz, .npy and CSV files."""
+"""Matrices as engineers have them: .mat, .npz and .npy files, tables and workbooks."""
 
 import io
-import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -10,51 +9,10 @@ import numpy as np
 
 from ..errors import InputError, located, suggestion
 from ..runtime.document import read_bytes
-from .tables import MAX_TABLE_BYTES, read_table
-
-MAX_ENTRIES = 100_000
-FILE_REFERENCE = re.compile(r"(?P<file>.+\.(?:mat|npz|npy|csv|tsv|txt))(?::(?P<name>\w+))?", re.IGNORECASE)
-
-
-def parse_literal(text: str) -> list[list[str]]:
-    """Split "[0 1; -k/m -c/m]" into rows of expressions, by MATLAB's rules for spaces."""
-    if len(text) > 20 * MAX_ENTRIES:
-        raise InputError("is too long for a matrix")
-    body = re.sub(r"\.\.\..*\n", " ", re.sub(r"%.*", "", text)).replace("−", "-").strip().rstrip(";").strip()
-    transposed = body.endswith("'")
-    body = body.removesuffix("'").removesuffix(".")
-    if not (body.startswith("[") and body.endswith("]")):
-        raise InputError(f'cannot read "{text[:60]}" as a matrix; write it like "[0 1; -2 -3]"')
-    body = body[1:-1].strip()
-    if body.startswith("["):  # rows in brackets, as NumPy prints them
-        body = re.sub(r"\]\s*[,;]?\s*\[", ";", body).removeprefix("[").removesuffix("]")
-    rows = [_entries(row) for row in re.split(r"[;\n]", body) if row.strip()]
-    if transposed and len({len(row) for row in rows}) == 1:
-        return [list(column) for column in zip(*rows)]
-    return rows
-
-
-def _entries(row: str) -> list[str]:
-    entries, depth, spaced = [""], 0, False
-    row = row.strip().removesuffix(",")
-    for match in re.finditer(r"\s+|.", row):
-        token, following = match.group(), row[match.end() : match.end() + 2]
-        depth += (token == "(") - (token == ")")
-        if depth == 0 and token == ",":
-            entries.append("")
-        elif depth == 0 and token.isspace():
-            # "a -b" is two entries; "a - b" and "a * b" are one.
-            after_operator = not entries[-1] or entries[-1][-1] in "+-*/^±"
-            if not (after_operator or re.match(r"[*/^,±]|[-+]\s", following)):
-                entries.append("")
-                spaced = True
-        else:
-            entries[-1] += token
-    if spaced and re.search(r"(?<![\w.])\d+,\d", row):
-        raise InputError(f'"{row[:60]}" mixes commas and spaces, as decimal commas would; use decimal points')
-    if not all(entries):
-        raise InputError(f'"{row[:60]}" has an empty entry; write 0 for a zero')
-    return entries
+from .cells import MAX_TABLE_BYTES
+from .matlab import MAX_ENTRIES, is_matrix, parse_literal
+from .tables import read_table
+from .text import read_users_text
 
 
 def read_matrix(path: Path, name: str | None, default: str) -> list[Any]:
@@ -62,7 +20,7 @@ def read_matrix(path: Path, name: str | None, default: str) -> list[Any]:
     with located(file=path):
         suffix = path.suffix.lower()
         if suffix not in (".mat", ".npz", ".npy"):
-            return read_table(path).rows
+            return _from_table(path, name, default)
         data = read_bytes(path, MAX_TABLE_BYTES)
         try:
             array = (_from_mat if suffix == ".mat" else _from_numpy)(data, name, default)
@@ -73,11 +31,25 @@ def read_matrix(path: Path, name: str | None, default: str) -> list[Any]:
             raise InputError(f"cannot be read ({error}); save it again with {how}") from None
         if array.dtype.kind not in "biuf":
             raise InputError(
-                "holds an object, a struct or complex numbers, not a real matrix; for a MATLAB model, "
-                "run [A, B, C, D] = ssdata(sys) and save those"
+                f"holds an object, a struct or complex numbers, not a real matrix; name a struct's field as in "
+                f"{path.name}:sys.{default}, and for a MATLAB model, run [A, B, C, D] = ssdata(sys) and save those"
             )
         # MATLAB stores whole-number doubles as small integers, which would wrap around in arithmetic.
         return np.atleast_1d(array).astype(float).tolist()
+
+
+def _from_table(path: Path, sheet: str | None, default: str) -> list[Any]:
+    if path.suffix.lower() in (".txt", ".dat") and sheet is None:
+        text, _ = read_users_text(path, MAX_TABLE_BYTES)
+        if text.rstrip(" ;'\n").endswith("]") or ("*" in text and is_matrix(text)):  # pasted from MATLAB
+            return parse_literal(text)
+    table = read_table(path, sheet, default)
+    first, *rest = table.columns
+    if any(column.timestamps for column in table.columns):
+        raise InputError("has times of day in it, so it is not a matrix")
+    if rest and table.has_header and not first.heading and first.values == list(range(len(first.values))):
+        return [row[1:] for row in table.rows]  # the first column is the index that pandas writes
+    return table.rows
 
 
 def _choose(sizes: dict[str, float], name: str | None, default: str) -> str:
@@ -94,6 +66,7 @@ def _from_mat(data: bytes, name: str | None, default: str) -> np.ndarray:
 
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise InputError("is a v7.3 (HDF5) file; in MATLAB, save it again with save(file, '-v7')")
+    name, *fields = (name or "").split(".")
     if b"MCOS" in data or _has_objects(data):
         # Objects such as ss are opaque outside MATLAB, and hide their own names.
         variables = {key: 0.0 for key in loadmat(io.BytesIO(data)) if not key.startswith("__")}
@@ -103,6 +76,13 @@ def _from_mat(data: bytes, name: str | None, default: str) -> np.ndarray:
         variables = {key: float(np.prod(shape)) for key, shape, _ in whosmat(io.BytesIO(data))}
     name = _choose(variables, name, default)
     value = loadmat(io.BytesIO(data), variable_names=[name])[name]
+    for field in fields:
+        known = value.dtype.names or ()
+        # Octave's models and older ones from MATLAB have their matrices in lower case.
+        if not (spelt := [key for key in (field, field.lower()) if key in known]) or value.size != 1:
+            raise InputError(f"'{name}' is not a single struct with a field '{field}'; {suggestion(field, known)}")
+        value, name = value[spelt[0]].item(), f"{name}.{field}"
+    _choose({name: float(np.prod(value.shape))}, name, default)
     return value.toarray() if hasattr(value, "toarray") else value
 
 

@@ -13,6 +13,7 @@ from ..errors import InputError, located, suggestion
 from ..numerics.box import Box
 from ..numerics.linear import evaluated
 from ..runtime.expression import CONSTANTS, FUNCTIONS, parse
+from .text import PLUS_MINUS
 from .values import Interval, Number, Section, number
 
 MAX_UNCERTAIN = 10
@@ -24,17 +25,25 @@ class _Quantity(Section):
     range: Interval
 
 
+def split_tolerance(text: str) -> tuple[str, str] | None:
+    """The two sides of "0.5 ± 0.1", however the sign is typed."""
+    parts = PLUS_MINUS.split(text)
+    return (parts[0].strip(), parts[1].strip()) if len(parts) == 2 and parts[0].strip() else None
+
+
 def _spelt_out(value: Any) -> Any:
     """A number, "0.5 ± 0.1", "0.5 ± 20 %", or a table with a range or a percentage."""
     if isinstance(value, _Quantity):
         return value
-    if isinstance(value, str) and len(parts := re.split(r"±|\+/-", value)) == 2:
-        nominal, spread = number(parts[0]), parts[1].strip()
+    if isinstance(value, str) and (parts := split_tolerance(value)):
+        nominal, spread = number(parts[0]), parts[1]
         if spread.endswith("%"):
             value = {"nominal": nominal, "percent": spread[:-1]}
         else:
             value = {"nominal": nominal, "range": [nominal - number(spread), nominal + number(spread)]}
-    if isinstance(value, list):
+    if isinstance(value, list) or (
+        isinstance(value, str) and re.search(r"\d\s*(\.\.|…|to|~|:)\s*-?\.?\d|^\s*\[", value)
+    ):
         raise InputError("should be a number, or a table like { nominal = 0.5, range = [0.4, 0.6] }")
     if not isinstance(value, dict):
         return {"nominal": number(value), "range": [number(value)] * 2}
@@ -84,8 +93,29 @@ def _require_distinct(names: Collection[str]) -> None:
         if (other := seen.setdefault(plain_name(name), name)) != name:
             raise InputError(f"'{other}' and '{name}' are the same name in an expression; rename one of them")
     for name in names:
-        if re.fullmatch(r"\w+[²³]|\w+·\w+", name) and plain_name(name).isidentifier() and parse(name).names <= seen.keys():
+        if (
+            re.fullmatch(r"\w+[²³]|\w+·\w+", name)
+            and plain_name(name).isidentifier()
+            and parse(name).names <= seen.keys()
+        ):
             raise InputError(f"'{name}' would be read as the formula {parse(name).text}; rename it")
+
+
+def require_one_spelling(entries: Any) -> None:
+    """Refuse expressions that use two names, such as ℓ and l, which a reader tells apart and the parser does not."""
+    seen: dict[str, str] = {}
+    for name in re.findall(r"[^\W\d]\w*", " ".join(_texts(entries))):
+        name = unicodedata.normalize("NFC", name).replace("\u00b5", "\u03bc")  # the micro sign is only a μ
+        if (other := seen.setdefault(plain_name(name), name)) != name:
+            raise InputError(
+                f"'{other}' and '{name}' are the same name in an expression; rename one of them", key="parameters"
+            )
+
+
+def _texts(entries: Any) -> list[str]:
+    if isinstance(entries, list):
+        return [text for entry in entries for text in _texts(entry)]
+    return [entries] if isinstance(entries, str) else []
 
 
 def _named(table: dict[str, _Quantity]) -> dict[str, _Quantity]:
@@ -133,9 +163,7 @@ def box_of(quantities: Mapping[str, _Quantity], used: Collection[str] | None = N
 
 def names_used(entries: Any) -> set[str]:
     """The names in an expression, or in nested lists of them."""
-    if isinstance(entries, list):
-        return set().union(*map(names_used, entries))
-    return set(parse(entries).names) if isinstance(entries, str) else set()
+    return {name for text in _texts(entries) for name in parse(text).names}
 
 
 def require_names(entries: Any, known: Collection[str], key: str) -> None:

@@ -1,17 +1,24 @@
 """The value types of problem files. Each accepts what people type, and keeps one canonical form."""
 
-import math
-import re
-from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    ValidationInfo,
+)
 
 from ..errors import InputError
 from ..runtime.expression import parse
-from .matrices import FILE_REFERENCE, MAX_ENTRIES, parse_literal, read_matrix
-from .tables import read_table, require_unit
+from .matlab import MAX_ENTRIES, is_matrix, parse_literal
+from .matrices import read_matrix
+from .poles import complex_numbers, in_conjugate_pairs
+from .references import file_reference, referenced
 from .writing import plain
 
 MAX_STATES = 60
@@ -21,21 +28,6 @@ class Section(BaseModel):
     """A table of a problem file. An unknown key is an error."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
-
-
-@dataclass
-class Folder:
-    """Where a problem's file references point, and the files that were read through it."""
-
-    path: Path
-    read: list[Path] = field(default_factory=list)
-
-
-def referenced(name: str, info: ValidationInfo) -> Path:
-    if not isinstance(info.context, Folder):
-        raise InputError("refers to a file, but a gain file must stand alone")
-    info.context.read.append(info.context.path / name.replace("\\", "/"))
-    return info.context.read[-1]
 
 
 def entry(value: Any) -> float | str:
@@ -71,12 +63,13 @@ def _described(value: Any) -> str:
 def nested(value: Any, info: ValidationInfo) -> Any:
     """Lists from a MATLAB literal, a file reference or an array. Anything else is left as it is."""
     if isinstance(value, dict) and "file" in value and value.keys() <= {"file", "name"}:
-        return read_matrix(referenced(str(value["file"]), info), value.get("name"), info.field_name or "")
+        name = None if value.get("name") is None else str(value["name"])
+        return read_matrix(referenced(str(value["file"]), info), name, info.field_name or "")
     if isinstance(value, str):
-        if value.lstrip().startswith("["):
+        if reference := file_reference(value):
+            return read_matrix(referenced(reference.file, info), reference.name, info.field_name or "")
+        if is_matrix(value):
             return parse_literal(value)
-        if match := FILE_REFERENCE.fullmatch(value.strip()[:1000]):
-            return read_matrix(referenced(match["file"], info), match["name"], info.field_name or "")
     return plain(value)
 
 
@@ -126,36 +119,13 @@ def sized(values: Any, length: int, key: str, why: str) -> Any:
 
 
 def _complex(value: Any) -> list[complex]:
-    if isinstance(value, complex):
-        return [value]
-    if not isinstance(value, str):
-        return [complex(number(value))]
-    text = re.sub(r"[\s*()]", "", value[:200].replace("−", "-").replace("+/-", "±").lower()).replace("i", "j")
-    text = re.sub(r"j([\d.]+(?:e[-+]?\d+)?)$", r"\1j", text)
-    try:
-        return [complex(text.replace("±", mark)) for mark in ("+-" if "±" in text else "+")]
-    except ValueError:
-        raise InputError(f'cannot read "{value[:40]}" as a pole; write it like "-1+2j" or "-1 ± 2j"') from None
+    if isinstance(value, str):
+        return complex_numbers(value)
+    return [value if isinstance(value, complex) else complex(number(value))]
 
 
 def _poles(value: Any, info: ValidationInfo) -> list[str]:
-    """Poles in conjugate pairs. Partners that differ only by rounding are averaged."""
-    waiting = [pole for item in _flat(value, info)[: 4 * MAX_STATES] for pole in _complex(item)]
-    if not all(math.isfinite(abs(pole)) for pole in waiting):
-        raise InputError("should be finite")
-    result = []
-    while waiting:
-        pole = waiting.pop(0)
-        if abs(pole.imag) <= 1e-9 * abs(pole):
-            result.append(repr(pole.real))
-            continue
-        partner = min(waiting, key=lambda other: abs(other - pole.conjugate()), default=0j)
-        if abs(partner - pole.conjugate()) > 1e-3 * abs(pole) or partner.imag * pole.imag >= 0:
-            raise InputError(f'{pole:g} has no conjugate; add it, or write "{pole.real:g} ± {abs(pole.imag):g}j"')
-        waiting.remove(partner)
-        mean = (pole + partner.conjugate()) / 2
-        result += [f"{mean.real!r}{mark}{abs(mean.imag)!r}j" for mark in "+-"]
-    return result
+    return in_conjugate_pairs(pole for item in _flat(value, info)[: 4 * MAX_STATES] for pole in _complex(item))
 
 
 def _interval(value: list[float]) -> list[float]:
@@ -164,11 +134,14 @@ def _interval(value: list[float]) -> list[float]:
     return value
 
 
-def _limits(value: Any, info: ValidationInfo) -> list[list[float]]:
+def _limits(given: Any, info: ValidationInfo) -> list[list[float]]:
     """[low, high] for each input. A plain number means ± that number."""
-    value = nested(value, info)
+    value = nested(given, info)
     items = value if isinstance(value, list) else [value]
-    pairs = [[number(x) for x in item] if isinstance(item, list) else [-number(item), number(item)] for item in items]
+    rows = [[number(x) for x in item] if isinstance(item, list) else [number(item)] for item in items]
+    if isinstance(given, str) and len(rows) == 1 and all(limit > 0 for limit in rows[0]):
+        rows = [[limit] for limit in rows[0]]  # MATLAB's row of limits, which is not a [low, high]
+    pairs = [[-row[0], row[0]] if len(row) == 1 else row for row in rows]
     if not all(len(pair) == 2 and pair[0] <= 0 <= pair[1] and pair[0] < pair[1] for pair in pairs):
         raise InputError("should hold, for each input, a positive limit or a [low, high] around zero, like [[-5, 10]]")
     return pairs
@@ -179,41 +152,12 @@ def word(value: Any) -> Any:
     return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
 
 
-def _samples(value: Any, info: ValidationInfo) -> Any:
-    if not isinstance(value, str):
-        return value
-    table = read_table(referenced(value, info))
-    time = next(
-        (i for i, name in enumerate(table.names) if re.search(r"^t(?![a-z0-9])|\btime", name, re.IGNORECASE)), 0
-    )
-    if table.names:
-        require_unit(table.names[time], "ms|us|µs|ns|min", "seconds")
-    every: list[list[Any]] = [table.names, *table.rows]
-    names, *rows = ([*row[time : time + 1], *row[:time], *row[time + 1 :]] for row in every)
-    return {"names": names, "rows": rows}
-
-
-class _Samples(Section):
-    names: list[str]
-    rows: list[list[float]]
-
-
-def _in_time_order(table: _Samples) -> _Samples:
-    widths = {len(row) for row in table.rows}
-    if len(table.rows) < 2 or len(widths) != 1 or min(widths) < 2:
-        raise InputError("needs at least two rows, each with a time and one or more values")
-    for before, after in zip(table.rows, table.rows[1:]):
-        if after[0] <= before[0]:
-            raise InputError(f"the first column is time and must increase, but {after[0]:g} follows {before[0]:g}")
-    return table
-
-
 _Loose = float | str
 _Source = str | dict[str, Any]
 
 Number = Annotated[float, BeforeValidator(number, json_schema_input_type=_Loose)]
-Positive = Annotated[float, Field(gt=0), BeforeValidator(number, json_schema_input_type=_Loose)]
-NonNegative = Annotated[float, Field(ge=0), BeforeValidator(number, json_schema_input_type=_Loose)]
+Positive = Annotated[float, Field(gt=0), BeforeValidator(number, json_schema_input_type=PositiveFloat | str)]
+NonNegative = Annotated[float, Field(ge=0), BeforeValidator(number, json_schema_input_type=NonNegativeFloat | str)]
 Count = Annotated[int, Field(ge=0), BeforeValidator(_whole)]
 Entry = Annotated[float | str, BeforeValidator(entry)]
 
@@ -230,6 +174,3 @@ Matrix = Annotated[list[list[Entry]], AsRows]
 NumberMatrix = Annotated[list[list[Number]], AsRows]
 Poles = Annotated[list[str], BeforeValidator(_poles, json_schema_input_type=list[_Loose] | str)]
 Limits = Annotated[list[list[float]], BeforeValidator(_limits, json_schema_input_type=list[Any] | _Loose)]
-Samples = Annotated[
-    _Samples, BeforeValidator(_samples, json_schema_input_type=str | dict[str, Any]), AfterValidator(_in_time_order)
-]

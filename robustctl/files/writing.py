@@ -1,8 +1,11 @@
 """Writes files whole or not at all."""
 
+import csv
+import io
 import json
 import os
 import secrets
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,20 +13,25 @@ from ..errors import InputError
 from ..runtime.document import PathLike
 
 
-def write(path: PathLike, content: str | bytes) -> None:
-    """Replace `path` in one step, so that no reader, crash or parallel job sees a part of it."""
-    data = content.encode() if isinstance(content, str) else content
+def write(path: PathLike, content: str | bytes | Iterable[str]) -> None:
+    """Replace `path` in one step, so that no reader, crash or parallel job sees a part of it.
+
+    Content that is too large to hold at once may come in pieces.
+    """
+    pieces = [content] if isinstance(content, str | bytes) else content
+    data = (piece.encode(errors="backslashreplace") if isinstance(piece, str) else piece for piece in pieces)
     target = Path(path)
     try:
         if target.exists() and not target.is_file():  # a device or a pipe is written to, never replaced
-            target.write_bytes(data)
+            with open(target, "wb") as device:
+                device.writelines(data)
             return
         target = target.resolve()
         target.parent.mkdir(parents=True, exist_ok=True)
         draft = target.with_name(f".{secrets.token_hex(8)}.part")
         try:
             with open(draft, "xb") as file:
-                file.write(data)
+                file.writelines(data)
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(draft, target)
@@ -33,15 +41,18 @@ def write(path: PathLike, content: str | bytes) -> None:
         raise InputError(f"cannot be written ({error.strerror}); choose another path", file=str(path)) from None
 
 
-def protect(output: PathLike | None, *inputs: object) -> None:
-    """Refuse an output path that is a folder, or one of the files being read."""
-    if output is None or not os.path.exists(output):
-        return
-    if os.path.isdir(output):
-        raise InputError("is a folder; give a file name", file=str(output))
-    for source in inputs:
-        if isinstance(source, str | os.PathLike) and os.path.exists(source) and os.path.samefile(source, output):
-            raise InputError("is also an input and would be overwritten; choose another path", file=str(output))
+def csv_text(rows: Iterable[Sequence[Any]]) -> str:
+    """CSV in which no text can be taken for a spreadsheet formula."""
+
+    def safe(cell: Any) -> Any:
+        if not isinstance(cell, str):
+            return cell
+        cell = " ".join(cell.split())
+        return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) else cell
+
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(map(safe, row) for row in rows)
+    return buffer.getvalue()
 
 
 def json_text(value: Any, indent: str = "") -> str:
@@ -63,14 +74,3 @@ def plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: plain(entry) for key, entry in value.items()}
     return [plain(entry) for entry in value] if isinstance(value, list | tuple) else value
-
-
-def depfile_text(target: PathLike, sources: list[Path]) -> str:
-    """A Make rule for `target`, with an empty rule per source so that deleting one does not stop Make."""
-
-    def escaped(path: PathLike) -> str:
-        name = os.fspath(path).replace("$", "$$")
-        return "".join(f"\\{c}" if c in " #:" else c for c in name)
-
-    names = [escaped(source) for source in dict.fromkeys(sources)]
-    return "".join([f"{escaped(target)}: {' '.join(names)}\n", *(f"{name}:\n" for name in names[1:])])

@@ -4,7 +4,8 @@ A method is a folder with these modules, each imported only when it is needed:
 
     problem.py   `Problem`, its schema, with a `box` of parameters; `TRADE_OFF`, the figures that a sweep plots
     design.py    `design(problem, job)` and `analyze(problem, job)`, which return a `Draft`
-    check.py     `constants(problem, gains)` and `check(problem, file)`; imports no solver or optimiser
+    check.py     `constants(problem, gains)`, `check(problem, file, allowance)` and `requirements(problem)`;
+                 imports no solver or optimiser
     plant.py     `scenarios(problem, file, options)`, the `OPTIONS` it knows, and `loop(problem, file, point)`
     example.toml what `robustctl init` writes
 """

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..numerics.affine import Array
 from ..numerics.stepping import Stepper
-from ..runtime.arithmetic import Vector
+from ..runtime.arithmetic import Vector, where
 from ..runtime.law import Law, split
 from ..runtime.trace import trace
 from .scenario import Plant
@@ -18,6 +18,7 @@ class Record(NamedTuple):
     y: Array
     u: Array
     status: Array
+    exceeded: Array  # see `Plant.exceeds`
 
 
 def run(
@@ -33,11 +34,11 @@ def run(
         x, before = split(state, len(plant.initial), len(memory))
         u, after = (guarded or law.guarded)(before, *plant.sense(x, w)[: len(law.ports)])
         r, y = plant.observe(x, w)
-        return [[*plant.advance(x, w, u), *after], [*r, *y, *u, after[-1]]]
+        return [[*plant.advance(x, w, u), *after], [*r, *y, *u, after[-1], where(plant.exceeds(x, w, u), 1.0, 0.0)]]
 
     def unpacked(rows: Array) -> Record:
-        m = (rows.shape[1] - law.outputs - 1) // 2
-        return Record(rows[:, :m], rows[:, m : 2 * m], rows[:, 2 * m : -1], rows[:, -1].astype(int))
+        m = (rows.shape[1] - law.outputs - 2) // 2
+        return Record(rows[:, :m], rows[:, m : 2 * m], rows[:, 2 * m : -2], rows[:, -2].astype(int), rows[:, -1] > 0)
 
     stepper = Stepper(trace(step, len(plant.initial) + len(memory), plant.signals.shape[1]))
     return unpacked(stepper.run([*plant.initial, *memory], plant.signals, lambda rows: stop(unpacked(rows))))

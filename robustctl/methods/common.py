@@ -15,6 +15,7 @@ from ..files.writing import plain
 from ..numerics.affine import Array
 from ..numerics.box import Box
 from ..numerics.family import Values, within_radius
+from ..numerics.job import Allowance
 from ..runtime.document import Fields
 
 
@@ -31,6 +32,16 @@ class Bound:
     assumes: str
     unit: str = ""
     computed: bool = True
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """A limit in `[design]`, and the figures of which at least one must show that it is met."""
+
+    key: str
+    limit: float | list[float] | None  # None if the problem does not set it
+    figures: tuple[str, ...]
+    simulated: bool = False  # the figures cannot be re-derived, and are taken as the file states them
 
 
 @dataclass(frozen=True)
@@ -82,11 +93,13 @@ class SampledProof(Cells):
     radius: Number
 
 
-def sampled_radius(box: Box, loop: Callable[[Values], Any], file: GainFile, assumes: str) -> dict[str, Bound]:
+def sampled_radius(
+    box: Box, loop: Callable[[Values], Any], file: GainFile, assumes: str, allowance: Allowance
+) -> dict[str, Bound]:
     """Check a gain file's `SampledProof`."""
     with proving("sampled_radius"):
         proof = validate(SampledProof, file.certificate.get("sampled"), prefix="certificate.sampled.")
-        within_radius(box, loop, proof.radius).require_stable(proof.cells, proof.grids)
+        within_radius(box, loop, proof.radius).require_stable(proof.cells, proof.grids, allowance)
     return {
         "sampled_radius": Bound(proof.radius, "largest modulus of the sampled loop's poles", assumes, computed=False)
     }

@@ -12,7 +12,9 @@ from ..runtime.arithmetic import Scalar, Vector, floor
 from ..runtime.expression import parse
 from ..runtime.law import Law
 
-MAX_STEPS = 20_000_000
+# A run keeps all its samples. These limits hold its memory to about 2 GB.
+MAX_STEPS = 5_000_000
+MAX_VALUES = 30_000_000  # samples times signals
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Plant:
     sense: Callable[[Vector, Vector], Sequence[Vector]]  # the law's inputs, port by port
     advance: Callable[[Vector, Vector, Vector], Vector]  # (x, w, u) to the next x
     observe: Callable[[Vector, Vector], tuple[Vector, Vector]]  # the true reference and output
+    # Of (x, w, u): whether something that depends on the motion, such as a force, is larger than the bound assumes.
+    exceeds: Callable[[Vector, Vector, Vector], Scalar] = lambda x, w, u: False
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,10 @@ class Scenario:
     label: str = ""
     settle: float = 0.0  # errors are measured from this time on
     bound: Sequence[float] | None = None  # on each output's error
+    input_bound: Sequence[float] | None = None  # on each of the controller's outputs
+    covered: bool = True  # the signals and the start are as the bounds assume
+    exceeded: str = ""  # the warning for a run in which `Plant.exceeds` was ever true
+    why_passed: str = ""  # what may make a covered run pass the bound, other than a false claim
     point: Array | None = None  # the only plant on which it is run
     law: Law | None = None  # in place of the gain file's
     comparison: bool = False
@@ -46,17 +54,20 @@ class Scenario:
 
     def compared(self, name: str, law: Law) -> "Scenario":
         """The same experiment under a simpler law, which no bound covers."""
-        return replace(self, label=labelled(name, self.label), law=law, bound=None, comparison=True)
+        return replace(self, label=labelled(name, self.label), law=law, bound=None, input_bound=None, comparison=True)
 
 
 def labelled(*parts: str) -> str:
     return ", ".join(filter(None, parts))
 
 
-def times(duration: float, period: float, key: str = "simulation.duration") -> Array:
-    if not 2 <= duration / period <= MAX_STEPS:
+def times(duration: float, period: float, key: str = "simulation.duration", *, signals: int = 1) -> Array:
+    most = min(MAX_STEPS, MAX_VALUES // signals)
+    if not 2 <= duration / period <= most:
         raise InputError(
-            f"{duration:g} s is {duration / period:.3g} samples; a run takes from 2 to {MAX_STEPS:,}", key=key
+            f"{duration:g} s is {duration / period:.3g} samples, and a run takes from 2 to {most:,}; choose from "
+            f"{2 * period:g} to {most * period:g} s",
+            key=key,
         )
     return np.arange(round(duration / period)) * period
 

@@ -75,7 +75,7 @@ class Box:
 
     def contains(self, values: Mapping[str, float]) -> bool:
         ranges = {name: (x, x) for name, x in self.nominal_values.items()} | dict(self.ranges)
-        return all(ranges[name][0] <= x <= ranges[name][1] for name, x in values.items())
+        return all(name in ranges and ranges[name][0] <= x <= ranges[name][1] for name, x in values.items())
 
     def named(self, point: Array) -> dict[str, float]:
         return dict(zip(self.names, map(float, point)))

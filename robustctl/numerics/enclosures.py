@@ -91,7 +91,7 @@ def _power(base: Affine, exponent: Affine) -> Affine:
 
 def _may_be_positive(x: Affine) -> Array:
     """False where x is certainly negative at some corner of its cell."""
-    return x.low + 2 * x.radius * GROW + 4 * EPS * x.magnitude >= 0
+    return x.low + 2 * x.radius + 4 * (GROW - 1) * x.magnitude >= 0
 
 
 def _at_the_edge(tangent: Affine, coarse: Affine, may_be_defined: Array) -> Affine:

@@ -10,10 +10,13 @@ from ..errors import CheckError
 from .affine import Affine, Array
 from .box import Box
 from .enclosures import inverse
+from .job import Allowance
 from .linear import System
-from .peak_gain import Gains, peak_gains
+from .peak_gain import Gains, peak_gains, work_of
 
 Values = Mapping[str, Affine]
+
+_BATCH = 512  # cells enclosed at once
 
 
 @dataclass(frozen=True)
@@ -38,21 +41,24 @@ class Family:
         """Lower bounds on the peak-to-peak gains at points, within about 10⁻⁵ of the truth."""
         return peak_gains(self.over(points, points), 0, halvings=max(5, self.halvings)).attained
 
-    def proved_gains(self, cells: Sequence[str], grids: Sequence[str]) -> Iterator[Array]:
+    def proved_gains(self, cells: Sequence[str], grids: Sequence[str], allowance: Allowance) -> Iterator[Array]:
         """`Gains.upper` for all cells, in batches, having shown that they cover the box and are stable."""
         self.box.require_cover(cells)
         if len(grids) != len(cells):
             raise CheckError("the certificate does not have one time grid for each cell")
-        for first in range(0, len(cells), 512):
-            low, high = self.box.bounds(cells[first : first + 512])
-            gains = self.gains(low, high, grids[first : first + 512])
+        sample = self.over(*self.box.bounds(cells[:1]))
+        allowance.spend(work_of(sample, len(self.box.ranges), self.halvings, grids))
+        for first in range(0, len(cells), _BATCH):
+            allowance.show(first / len(cells))
+            low, high = self.box.bounds(cells[first : first + _BATCH])
+            gains = self.gains(low, high, grids[first : first + _BATCH])
             if not gains.stable.all():
                 where = self.box.describe((low + high)[gains.stable.argmin()] / 2)
                 raise CheckError(f"stability is not shown on the cell around {where}")
             yield gains.upper
 
-    def require_stable(self, cells: Sequence[str], grids: Sequence[str]) -> None:
-        for _ in self.proved_gains(cells, grids):
+    def require_stable(self, cells: Sequence[str], grids: Sequence[str], allowance: Allowance) -> None:
+        for _ in self.proved_gains(cells, grids, allowance):
             pass
 
 

@@ -125,7 +125,7 @@ def solve(
             break
         try:
             with warnings.catch_warnings(action="ignore"):
-                problem.solve(canon_backend="SCIPY", **_OPTIONS[name](min(job.remaining, 1e6)))
+                _run(problem, name, min(job.remaining, 1e6))
         except (KeyboardInterrupt, SystemExit):
             raise
         except BaseException as crash:  # a panic in Rust code is not an Exception
@@ -142,15 +142,20 @@ def solve(
     return None
 
 
+def _run(problem: Any, solver: str, seconds: float) -> None:
+    """`problem.solve`, taken apart: SCS catches Ctrl-C itself, and cvxpy would report that as a plain failure."""
+    options = _OPTIONS[solver](seconds)
+    data, chain, inverse = problem.get_problem_data(solver.upper(), canon_backend="SCIPY", solver_opts=options)
+    answer = chain.solve_via_data(problem, data, solver_opts=options)
+    if solver == "scs" and answer["info"]["status_val"] == _SCS_INTERRUPTED:
+        raise KeyboardInterrupt
+    problem.unpack_results(answer, chain, inverse)
+
+
+_SCS_INTERRUPTED = -5
 _OPTIONS: dict[str, Callable[[float], dict[str, Any]]] = {
-    "clarabel": lambda seconds: {"solver": "CLARABEL", "time_limit": seconds, "max_threads": 1},
-    "scs": lambda seconds: {
-        "solver": "SCS",
-        "time_limit_secs": seconds,
-        "eps_abs": 1e-6,
-        "eps_rel": 1e-6,
-        "max_iters": 5000,
-    },
+    "clarabel": lambda seconds: {"time_limit": seconds, "max_threads": 1},
+    "scs": lambda seconds: {"time_limit_secs": seconds, "eps_abs": 1e-6, "eps_rel": 1e-6, "max_iters": 5000},
 }
 
 

@@ -13,6 +13,7 @@ of interpolation, of the cut-off tail, and of second order in θ. In continuous 
 polynomial, and the mean size of a polynomial's Bernstein coefficients bounds the mean of its size.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -106,6 +107,20 @@ def peak_gains(system: System, parameters: int, *, halvings: int = 3, grids: Seq
             for name, values in vars(part).items():
                 getattr(result, name)[chosen] = values
     return result
+
+
+def work_of(system: System, parameters: int, halvings: int, grids: Sequence[str]) -> float:
+    """The units of an `Allowance` that cells with these grids take. The factors are seconds, fitted to timings."""
+    (n, inputs), outputs, jets = system.B.shape[-2:], system.C.shape[-2], 1 + parameters
+    pieces = 1 if system.discrete else 2**halvings
+    per_instant = 3e-9 * jets * (2 + jets / 2) * n * (n + inputs) * (1 + n / 40)
+    per_instant += 6e-10 * outputs * inputs * pieces * (2**parameters + 4 * jets)
+    per_cell = 3e-5 + 6e-6 * outputs * inputs + 3e-8 * jets**2 * n**2 * (1 + n / 10)
+    work = 0.0
+    for text, cells in Counter(grids).items():
+        instants = sum((DEGREE + 1) * panels for _, panels in responses.read_grid(text) or [])
+        work += 1e-3 * (2 + text.count(":") / 4) + cells * (per_cell + instants * per_instant)
+    return work
 
 
 def _grid(A: Array, discrete: bool, halvings: int) -> responses.Grid | None:

@@ -12,7 +12,8 @@ from typing import Any
 from ..errors import InputError, located
 
 FORMAT_VERSION = 1
-MAX_GAIN_FILE_BYTES = 32 << 20
+MAX_GAIN_FILE_BYTES = 128 << 20  # has room for the largest table that a problem may refer to
+MAX_NESTING = 32  # of lists and tables; far more than any key needs, and far less than Python can recurse
 MAX_DIMENSION = 4096
 
 PathLike = str | os.PathLike[str]
@@ -30,9 +31,8 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     return data
 
 
-def read_text(path: PathLike, limit: int) -> str:
-    """Decode a file as editors save it: UTF-8, UTF-16 or UTF-32, with or without a BOM, or cp1252."""
-    data = read_bytes(path, limit)
+def decoded(data: bytes, path: PathLike) -> str:
+    """A file's text as editors save it: UTF-8, UTF-16 or UTF-32, with or without a BOM, or cp1252."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encodings = ["utf-32"]
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -54,13 +54,14 @@ def read_text(path: PathLike, limit: int) -> str:
 def read_document(path: PathLike) -> dict[str, Any]:
     """The JSON of a gain file whose format this release knows."""
     with located(file=path):
-        text = read_text(path, MAX_GAIN_FILE_BYTES)
+        text = decoded(read_bytes(path, MAX_GAIN_FILE_BYTES), path)
         try:
             document = json.loads(text, parse_float=_finite, parse_constant=_finite, object_pairs_hook=_unique)
         except (ValueError, RecursionError) as error:
             if re.search(r"^method\s*=", text, re.MULTILINE):
                 raise InputError("is a problem file; make a gain file from it with `robustctl design`") from None
             raise InputError(f"is not a complete gain file ({error}); write it again with `robustctl design`") from None
+        require_shallow(document)
         version = document.get("format_version") if isinstance(document, dict) else None
         if type(version) is not int or version < 1:
             raise InputError("is missing or invalid, so this is not a gain file", key="format_version")
@@ -69,6 +70,16 @@ def read_document(path: PathLike) -> dict[str, Any]:
                 f"is {version}, and this release reads up to {FORMAT_VERSION}; upgrade robustctl", key="format_version"
             )
         return document
+
+
+def require_shallow(data: Any, key: str | None = None) -> None:
+    """Refuse lists and tables that are nested so deeply that the code that walks them would run out of stack."""
+    level = [data]
+    for _ in range(MAX_NESTING):
+        inside = (item.values() if isinstance(item, dict) else item for item in level if isinstance(item, dict | list))
+        level = [entry for entries in inside for entry in entries if type(entry) is not float]
+    if level:
+        raise InputError(f"is nested more than {MAX_NESTING} levels deep; no key takes such a value", key=key)
 
 
 def _finite(text: str) -> float:

@@ -61,8 +61,8 @@ def _simplified(name: str, operands: tuple[Scalar, ...]) -> Scalar | None:
             return x
         case ("multiply" | "divide", 0.0, _) | ("multiply" | "and", _, 0.0):
             return 0.0
-        case ("subtract", 0.0, x) | ("multiply", -1.0, x):
-            return -x
+        case ("subtract", 0.0, _) | ("multiply", -1.0, _):
+            return -operands[1]
         case ("where", float() as condition, a, b):
             return a if condition else b
         case ("where", _, a, b) if a == b:

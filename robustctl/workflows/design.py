@@ -1,30 +1,34 @@
 """From a problem to a gain file."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import __version__
 from ..errors import CheckError, InputError, SolverError, located
-from ..files.gain_file import Figure, GainFile, law
-from ..files.writing import depfile_text, plain, protect, write
+from ..files.depfile import depfile_text
+from ..files.gain_file import Figure, GainFile
+from ..files.outputs import is_file, protect
+from ..files.writing import plain, write
 from ..methods import example, part
 from ..methods.common import Bound, Draft
 from ..methods.wording import rounded_up
-from ..numerics.job import Job, Progress
+from ..numerics.job import WORK_LIMIT, Allowance, Job, Progress
 from ..runtime.document import PathLike
-from .loading import ProblemSource, path_of, problem_of, raw_problem
+from .loading import ProblemSource, path_of, problem_of, raw_problem, with_warnings
+from .verify import derived
 
 
 def init(method: str, output: PathLike | None = None, *, force: bool = False) -> str:
     """A commented problem that designs as it stands. It is also written to `output`, if that is new."""
     text = example(method)
     if output is not None:
-        if Path(output).is_file() and not force:
+        if not is_file(output):
+            protect([output])
+        elif not force:
             raise InputError("already exists; choose another name, or pass --force", file=str(output))
         write(output, text)
     return text
@@ -33,7 +37,17 @@ def init(method: str, output: PathLike | None = None, *, force: bool = False) ->
 def schema(method: str) -> dict[str, Any]:
     """The JSON Schema of a method's problem files, for editors."""
     result: dict[str, Any] = part(method, "problem").Problem.model_json_schema()
-    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **result}
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_with_schema_keywords(result)}
+
+
+def _with_schema_keywords(node: Any) -> Any:
+    """Pydantic leaves its own names on limits that follow a validator, and JSON Schema ignores those."""
+    if isinstance(node, list):
+        return [_with_schema_keywords(entry) for entry in node]
+    if not isinstance(node, dict):
+        return node
+    keywords = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
+    return {keywords.get(key, key): _with_schema_keywords(entry) for key, entry in node.items()}
 
 
 def design(
@@ -76,28 +90,29 @@ def _produce(
     with located(file=path_of(source)):
         if depfile is not None and output is None:
             raise InputError("needs an output file to name in its rule", key="depfile")
-        raw, folder = raw_problem(source)
-        problem = problem_of(raw, overrides, folder)
-        protect(output, *folder.read)
-        protect(depfile, output, *folder.read)
-        file = solve(command, problem, progress)
+        raw, reading = raw_problem(source)
+        with with_warnings(reading):
+            problem = problem_of(raw, overrides, reading)
+            protect([output, depfile], reading.files)
+            rule = "" if depfile is None or output is None else depfile_text(output, reading.files)
+            file = solve(command, problem, reading.warnings, progress)
+        text = "" if output is None else file.to_json()
+    if depfile is not None:
+        write(depfile, rule)
     if output is not None:
-        if depfile is not None:
-            write(depfile, depfile_text(output, folder.read))
-        file.save(output)
+        write(output, text)
     return file
 
 
-def solve(command: str, problem: Any, progress: Progress | None = None) -> GainFile:
+def solve(command: str, problem: Any, doubts: Sequence[str] = (), progress: Progress | None = None) -> GainFile:
     """Search, then prove: the figures marked `proved` are those that the checker derives from the file."""
-    job = Job(problem.design.time_limit, progress)
+    job, allowance = Job(problem.design.time_limit, progress), Allowance(np.inf, progress)
     try:
         with np.errstate(all="ignore"):
             draft: Draft = getattr(part(problem.method, "design"), command)(problem, job)
             job.show("checking the certificate")
             file = replace(draft.file, certificate=plain(draft.file.certificate))
-            law(file)
-            bounds = part(problem.method, "check").check(problem, file)
+            bounds = derived(file, problem, allowance)
     except CheckError as error:
         raise CheckError(f"no certificate found: {error.message}", key=error.key) from None
     except (np.linalg.LinAlgError, ArithmeticError) as error:
@@ -105,6 +120,9 @@ def solve(command: str, problem: Any, progress: Progress | None = None) -> GainF
     figures = {name: _figure(bound) for name, bound in bounds.items()} | file.figures
     warnings = list(file.warnings)
     draft.review(figures, warnings)
+    warnings[:0] = doubts
+    if allowance.spent > WORK_LIMIT:
+        warnings.append(f"The proof is long: verify, export and report need --work-limit {np.ceil(allowance.spent):g}.")
     figures = {name: replace(figure, value=plain(figure.value)) for name, figure in figures.items()}
     # JSON has no infinity; a figure such as a margin that is unlimited is left out.
     figures = {name: figure for name, figure in figures.items() if _finite(figure.value)}

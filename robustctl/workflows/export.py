@@ -11,8 +11,9 @@ import numpy as np
 
 from ..errors import InputError, suggestion
 from ..files.gain_file import GainFile, law
-from ..files.writing import protect, write
-from ..numerics.job import Job, Progress
+from ..files.outputs import MAT_HEADER, is_folder, protect
+from ..files.writing import write
+from ..numerics.job import WORK_LIMIT, Allowance, Job, Progress
 from ..runtime.document import PathLike
 from . import c_code
 from .loading import GainSource, opened
@@ -28,6 +29,7 @@ def export(
     to: str,
     prefix: str | None = None,
     precision: str = "double",
+    work_limit: float = WORK_LIMIT,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
     """Verify a gain file, then write it as C source and header, a .mat file or an .npz file.
@@ -48,14 +50,12 @@ def export(
     )
     if to == "c":
         stem = re.sub(r"\W", "_", paths[0].stem, flags=re.ASCII)[:38]
-        prefix = c_code.identifier(prefix or (stem if stem[0].isalpha() else f"c_{stem}"))
-    for path in paths:
-        protect(path, gains)
+        prefix = c_code.identifier(prefix or (stem if stem[:1].isalpha() else f"c_{stem}"))
+    protect(paths, [gains])
 
     job, result = Job(progress=progress), {}
     with opened(gains) as (file, problem):
-        job.show("verifying")
-        recheck(file, problem)
+        recheck(file, problem, Allowance(work_limit, progress))
         contents: list[str | bytes]
         if prefix is not None:
             single, traced = precision == "single", law(file)
@@ -76,7 +76,7 @@ def export(
 
 
 def _c_paths(output: Path, default: str) -> list[Path]:
-    if output.is_dir():
+    if is_folder(output):
         output = output / f"{default}.c"
     stem = output.stem if output.suffix in (".c", ".h") else output.name
     if not re.fullmatch(r"[\w .,+=@-]+", stem):
@@ -113,7 +113,7 @@ def _mat(arrays: dict[str, Any]) -> bytes:
     buffer = io.BytesIO()
     # MATLAB stacks matrices along the last axis.
     savemat(buffer, {name: np.moveaxis(a, 0, -1) if a.ndim == 3 else a for name, a in arrays.items()})
-    return b"MATLAB 5.0 MAT-file, written by robustctl".ljust(116) + buffer.getvalue()[116:]  # no clock
+    return MAT_HEADER.ljust(116) + buffer.getvalue()[116:]  # no clock
 
 
 def _npz(arrays: dict[str, Any]) -> bytes:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, located
-from ..files.problem_file import parse_value
+from ..files.toml_text import parse_value
 from ..files.values import number
 from ..files.writing import plain
 
@@ -21,7 +21,7 @@ MAX_POINTS = 100_000
 def axis(text: str) -> list[Any]:
     """The values of "1,2,5", "LO:HI:COUNT" or "LO:HI:COUNT:log". Commas inside brackets do not separate."""
     parts = [part.strip() for part in text.split(":")]
-    if len(parts) == 1 or re.search(r"[\[{\"',]|\.(mat|npz)", text):
+    if len(parts) == 1 or re.search(r"[\[{\"',]|\.(mat|npz|xls)", text):
         items, depth, quote = [""], 0, ""
         for c in text:
             quote = "" if c == quote else quote or (c if c in "\"'" else "")

@@ -5,12 +5,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, located
+from ..errors import InputError, RobustctlError, located, suggestion
+from ..files.doubts import doubtful_numbers
 from ..files.gain_file import GainFile
-from ..files.problem_file import overridden, read_toml, validate
-from ..files.values import Folder
+from ..files.overrides import key_parts, overridden
+from ..files.parameters import names_used, plain_name
+from ..files.problem_file import require_key, validate
+from ..files.references import Reading
+from ..files.toml_text import read_toml
 from ..methods import part
-from ..runtime.document import PathLike
+from ..runtime.document import PathLike, require_shallow
 from ..runtime.laws import method_name
 
 ProblemSource = PathLike | Mapping[str, Any]
@@ -21,18 +25,52 @@ def path_of(source: object) -> Any:
     return None if isinstance(source, Mapping | GainFile) else source
 
 
-def raw_problem(source: ProblemSource) -> tuple[Mapping[str, Any], Folder]:
+def raw_problem(source: ProblemSource) -> tuple[Mapping[str, Any], Reading]:
     if isinstance(source, Mapping):
-        return source, Folder(Path())
-    return read_toml(source), Folder(Path(source).parent, [Path(source)])
+        require_shallow(dict(source))
+        return source, Reading(Path())
+    return read_toml(source), Reading(Path(source).parent, [Path(source)])
 
 
 def problem_of(
-    raw: Mapping[str, Any], overrides: Mapping[str, Any] | None, folder: Folder | None, prefix: str = ""
+    raw: Mapping[str, Any], overrides: Mapping[str, Any] | None, reading: Reading | None, prefix: str = ""
 ) -> Any:
+    """The validated problem. With a `reading` it is a user's own: it may refer to files, and may draw warnings."""
     data = overridden(raw, overrides)
     data["method"] = method_name(data.get("method"))
-    return validate(part(data["method"], "problem").Problem, data, folder, prefix)
+    model = part(data["method"], "problem").Problem
+    for key in (key for key, value in (overrides or {}).items() if value is None):
+        require_key(model, key_parts(key))  # removing a misspelt key would change nothing
+    problem = validate(model, data, reading, prefix)
+    if reading is not None:
+        unused = getattr(problem, "parameters", {}).keys() - names_used(problem.expressions())
+        _require_declared(raw, overrides or {}, unused)
+        for name in sorted(unused):
+            reading.warn(f"parameters.{name}: nothing uses it, so it has no effect.")
+        resolved = problem.model_dump(exclude={"simulation": {"csv"}, "motion": {"csv"}})
+        for text in (*doubtful_numbers(data, resolved), *problem.doubts()):
+            reading.warn(text)
+    return problem
+
+
+def _require_declared(raw: Mapping[str, Any], overrides: Mapping[str, Any], unused: set[str]) -> None:
+    """An override may add a parameter only if something uses it. Any other new name is a misspelt one."""
+    declared = [plain_name(name) for name in table] if isinstance(table := raw.get("parameters"), Mapping) else []
+    removed = [key_parts(key) for key, value in overrides.items() if value is None]
+    suspects = unused | {plain_name(parts[1]) for parts in removed if parts[0] == "parameters" and len(parts) > 1}
+    for name in sorted(suspects.difference(declared)):
+        raise InputError(f"is not a parameter; {suggestion(name, declared)}", key=f"parameters.{name}")
+
+
+@contextmanager
+def with_warnings(reading: Reading) -> Iterator[None]:
+    """Attach the warnings from reading a problem to any error, which they may well explain."""
+    try:
+        yield
+    except RobustctlError as error:
+        for text in reading.warnings:
+            error.add_note(text)
+        raise
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError, located
 from ..files.gain_file import GainFile, law
-from ..files.problem_file import overridden
+from ..files.overrides import overridden
 from ..methods import part
 from ..runtime.controller import compile_step
 from ..runtime.laws import method_name
@@ -20,6 +20,18 @@ def _control() -> Any:
     except ImportError:
         raise InputError("python-control is not installed; install robustctl's `control` extra") from None
     return control
+
+
+def _state_space(system: Any) -> Any:
+    control = _control()
+    if not isinstance(system, control.StateSpace | control.TransferFunction):
+        raise InputError(
+            f"is a {type(system).__name__}, and a linear model is needed; give a StateSpace or a TransferFunction",
+            key="system",
+        )
+    if system.dt is None:
+        raise InputError("has dt=None, so it could be in either time; give it dt=0, or its sample time", key="system")
+    return control.ss(system)
 
 
 def from_control(
@@ -35,7 +47,10 @@ def from_control(
     The system's last `disturbances` inputs are disturbances. For `drc-ed` it is the current loop. `settings`
     gives the rest of the problem, as tables or as dotted keys such as "signals.reference".
     """
-    method, system = method_name(method), _control().ss(system)
+    method, system, settings = method_name(method), _state_space(system), dict(settings or {})
+    if sample_time is not None and settings.get("sample_time", sample_time) != sample_time:
+        raise InputError("is given twice, as an argument and in the settings; keep one", key="sample_time")
+    sample_time = settings.pop("sample_time", sample_time)
     convert = getattr(part(method, "problem"), "from_matrices", None)
     if convert is None:
         raise InputError(f"{method} describes its plant by a datasheet, not by a linear system", key="method")
@@ -59,7 +74,6 @@ def from_control(
         "sample_time": sample_time,
         **convert({k: np.asarray(M).tolist() for k, M in given.items()}, discrete),
     }
-    settings = dict(settings or {})
     for table in [key for key, value in settings.items() if key in problem and isinstance(value, Mapping)]:
         settings |= {f"{table}.{key}": value for key, value in settings.pop(table).items()}
     return overridden(problem, settings)

@@ -14,11 +14,12 @@ import numpy as np
 from .. import __version__
 from ..errors import InputError
 from ..files.gain_file import GainFile
-from ..files.writing import protect, write
+from ..files.outputs import protect
+from ..files.writing import write
 from ..methods import part
 from ..methods.common import Options
 from ..methods.wording import BASES, figure_text, numbers, run_table, shown_gains
-from ..numerics.job import Job, Progress
+from ..numerics.job import WORK_LIMIT, Allowance, Job, Progress
 from ..runtime.document import PathLike
 from . import plots
 from .loading import GainSource, opened
@@ -28,13 +29,18 @@ from .verify import recheck
 _MOST_CORNERS = 32
 
 
-def report(gains: GainSource, output: PathLike | None = None, *, progress: Progress | None = None) -> str:
+def report(
+    gains: GainSource,
+    output: PathLike | None = None,
+    *,
+    work_limit: float = WORK_LIMIT,
+    progress: Progress | None = None,
+) -> str:
     """Verify a gain file, simulate it over the corners, and return the page. It needs no network."""
-    protect(output, gains)
+    protect([output], [gains])
     job = Job(progress=progress)
     with opened(gains) as (file, problem):
-        job.show("verifying")
-        recheck(file, problem)
+        recheck(file, problem, Allowance(work_limit, progress))
         box = problem.box
         corners = box.corners() if box.ranges else box.corners()[:0]
         chosen = sorted(np.random.default_rng(0).permutation(len(corners))[:_MOST_CORNERS])
@@ -50,7 +56,7 @@ def report(gains: GainSource, output: PathLike | None = None, *, progress: Progr
         else:
             header, *rows = run_table(simulation, 8)
             runs = f"<p>{covered}</p>" + _image(plots.responses(simulation), "Output, error and input over time")
-            runs += _table(rows, header) + _notes(simulation.warnings)
+            runs += _table(rows, header) + _notes([*simulation.warnings, *simulation.failures()])
     job.show("drawing")
     name = "" if isinstance(gains, GainFile) else f"{Path(gains).stem}: "
     page = Template((files(__package__) / "report.html").read_text("utf-8")).substitute(

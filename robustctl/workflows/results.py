@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError, suggestion
-from ..files.tables import csv_text
+from ..files.writing import csv_text
 from ..methods import part
 from ..methods.wording import numbers
 from ..numerics.affine import Array
@@ -38,7 +38,7 @@ def table(points: "Sequence[SweepPoint]") -> str:
         ]
         for point, row in zip(points, cells)
     )
-    return csv_text([*points[0].values, "status", "reason", "file", *names], rows)
+    return csv_text([[*points[0].values, "status", "reason", "file", *names], *rows])
 
 
 def pareto_front(x: Array, y: Array) -> Array:

@@ -1,20 +1,22 @@
 """Runs a gain file's controller against its plant."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, suggestion
+from ..errors import InputError
 from ..files.gain_file import GainFile, law
-from ..files.tables import csv_text
-from ..files.values import Folder
-from ..files.writing import protect, write
+from ..files.outputs import protect
+from ..files.overrides import key_parts
+from ..files.references import Reading
+from ..files.writing import csv_text, write
 from ..methods import closed_loop, part
 from ..methods.common import Options
 from ..methods.scenario import Scenario, labelled
+from ..methods.wording import numbers
 from ..numerics.affine import Array
 from ..numerics.box import Box
 from ..numerics.job import Job, Progress
@@ -23,6 +25,8 @@ from ..runtime.document import PathLike
 from .loading import GainSource, opened, problem_of
 
 MAX_RECORDED = 100_000_000  # numbers, in all runs together
+_CSV_ROWS = 20_000  # turned into text at once
+_ROUNDING = 1e-12  # of the signals' size: no bound covers the simulation's own rounding
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ class Run:
     settle: float = 0.0  # `peak` and `rms` leave out the time before this
     bound: list[float] | None = None
     comparison: bool = False  # a run of the simpler law, not of the file's controller
+    passed: str = ""  # which proved bound the run passes though it meets that bound's assumptions, and why
 
     @property
     def e(self) -> Array:
@@ -70,6 +75,7 @@ class Run:
             "error_bound": self.bound,
             "peak_input": listed(abs(self.u).max(axis=0)),
             "status": [flag.name.lower() for flag in self.status if flag.name],
+            "passed": self.passed or None,
         }
 
 
@@ -84,12 +90,27 @@ class Simulation:
     def summary(self) -> dict[str, Any]:
         return {"method": self.method, "runs": [run.summary() for run in self.runs], "warnings": self.warnings}
 
+    def failures(self) -> list[str]:
+        """What makes `robustctl simulate` exit with 1: a fault, a divergence, or a proved bound that is passed."""
+        failed = [run.label for run in self.runs if run.failed and not run.comparison]
+        messages = [f"the loop faulted or diverged in: {'; '.join(failed[:5])}"] * bool(failed)
+        passing = [run for run in self.runs if run.passed]
+        others = f" (and in {len(passing) - 1} more runs)" * (len(passing) > 1)
+        return messages + [f"in the run '{run.label}'{others}, {run.passed}" for run in passing[:1]]
+
     def to_csv(self) -> str:
-        first = self.runs[0]
-        counts = {"r": first.r, "y": first.y, "e": first.r, "u": first.u}
-        header = ["run", "t", *(f"{name}{i + 1}" for name, signal in counts.items() for i in range(signal.shape[1]))]
-        tables = ((run.label, np.column_stack([run.t, run.r, run.y, run.e, run.u])) for run in self.runs)
-        return csv_text(header, ([label, *row] for label, table in tables for row in table.tolist()))
+        return "".join(_csv_pieces(self.runs))
+
+
+def _csv_pieces(runs: list[Run]) -> Iterator[str]:
+    counts = {"r": runs[0].r, "y": runs[0].y, "e": runs[0].r, "u": runs[0].u}
+    yield csv_text(
+        [["run", "t", *(f"{name}{i + 1}" for name, signal in counts.items() for i in range(signal.shape[1]))]]
+    )
+    for run in runs:
+        for first in range(0, len(run.t), _CSV_ROWS):
+            t, r, y, u = (signal[first : first + _CSV_ROWS] for signal in (run.t, run.r, run.y, run.u))
+            yield csv_text([run.label, *row] for row in np.column_stack([t, r, y, r - y, u]).tolist())
 
 
 def simulate(
@@ -116,39 +137,40 @@ def simulate(
         raise InputError("samples should be 0 to 10000, seed at least 0, and duration positive")
     if worst_case and (corners or samples):
         raise InputError("the worst case chooses its own plant; leave out corners and samples")
-    for output in (csv, plot):
-        protect(output, gains)
     if plot is not None:
         from . import plots
 
         plots.format_of(plot)
     with opened(gains) as (file, problem):
-        warnings = []
-        if overrides:
-            problem = _changed(file, overrides)
-            if not all(key.startswith("simulation.") for key in overrides):
-                warnings.append("The plant or its signals were changed, so the file's bound may not apply.")
-        options = Options(duration, seed, worst_case, compare)
-        result = run_all(
-            file, problem, options, list(_plants(problem.box, corners, samples, seed)), Job(progress=progress)
-        )
-        result.warnings[:0] = warnings
+        reading = Reading(Path())
+        changed = _changed(file, overrides, reading) if overrides else problem
+        protect([csv, plot], [gains, *reading.files])
+        plants = list(_plants(changed.box, corners, samples, seed))
+        result = run_all(file, changed, Options(duration, seed, worst_case, compare), plants, Job(progress=progress))
+        if not _within_the_proof(problem, changed):
+            result.runs[:] = [replace(run, passed="") for run in result.runs]
+            reading.warn("The plant or its signals were changed, so the file's bound may not apply.")
+        result.warnings[:0] = [text for text in reading.warnings if text not in file.warnings]
     if csv is not None:
-        write(csv, result.to_csv())
+        write(csv, _csv_pieces(result.runs))
     if plot is not None:
         plots.save(plots.responses(result), plot)
     return result
 
 
-def _changed(file: GainFile, overrides: Mapping[str, Any]) -> Any:
+def _changed(file: GainFile, overrides: Mapping[str, Any], reading: Reading) -> Any:
     for key in overrides:
-        if key.split(".")[0] in ("method", "sample_time", "design", "gains", "runtime", "observer"):
+        if key_parts(key)[0] in ("method", "sample_time", "design", "gains", "runtime", "observer"):
             raise InputError("belongs to the controller, which a simulation cannot change; design again", key=key)
-    problem = problem_of(file.problem, overrides, Folder(Path()))
-    known = file.problem.get("parameters", {})
-    for name in sorted(getattr(problem, "parameters", {}).keys() - known.keys()):
-        raise InputError(f"is not a parameter; {suggestion(name, known)}", key=f"parameters.{name}")
-    return problem
+    return problem_of(file.problem, overrides, reading)
+
+
+def _within_the_proof(proved: Any, changed: Any) -> bool:
+    """Whether a problem differs from the proved one only in its simulation, and in parameters within their ranges."""
+    if any(getattr(changed, key) != value for key, value in proved if key not in ("simulation", "parameters")):
+        return False
+    box = changed.box
+    return all(proved.box.contains(box.values(corner)) for corner in (box.low, box.high))
 
 
 def _plants(box: Box, corners: bool, samples: int, seed: int) -> Iterator[tuple[str, Array]]:
@@ -172,33 +194,48 @@ def run_all(file: GainFile, problem: Any, options: Options, plants: list[tuple[s
     box, scenarios = problem.box, planned(file, problem, options)
     work = [(s, *plant) for s in scenarios for plant in (plants if s.point is None else [("", s.point)])]
     runs: list[Run] = []
+    warnings = [text for scenario in scenarios for text in scenario.warnings]
     for scenario, name, point in work:
         job.show("simulating", len(runs) / len(work))
         plant = scenario.plant(box.values(point))
         t = np.arange(len(plant.signals)) * file.sample_time
         if scenario.settle > t[-1]:
             raise InputError(f"leaves nothing of a run of {t[-1]:g} s; lower it or run longer", key="simulation.settle")
-        if len(t) * len(work) * (2 + 3 * own.outputs) > MAX_RECORDED:
+        if len(t) * len(work) * (3 + 3 * own.outputs) > MAX_RECORDED:
             raise InputError(f"{len(work)} runs of {len(t)} samples are too many to keep; shorten them or run fewer")
         try:
-            r, y, u, codes = closed_loop.run(scenario.law or own, plant)
+            r, y, u, codes, exceeded = closed_loop.run(scenario.law or own, plant)
         except ValueError as error:  # raised where vectors of different lengths meet
             raise InputError(f"does not fit the controller's inputs and outputs ({error})", key="plant") from None
         label = labelled(scenario.label, name)
         bound = None if scenario.bound is None else list(scenario.bound)
-        runs.append(
-            Run(
-                label,
-                box.named(point),
-                t,
-                r,
-                y,
-                u,
-                Status(int(np.bitwise_or.reduce(codes))),
-                scenario.settle,
-                bound,
-                scenario.comparison,
+        status = Status(int(np.bitwise_or.reduce(codes)))
+        run = Run(label, box.named(point), t, r, y, u, status, scenario.settle, bound, scenario.comparison)
+        if bound and exceeded.any():
+            warnings.append(scenario.exceeded)
+        elif scenario.covered:
+            run = replace(run, passed=_passed(run, scenario, codes))
+        runs.append(run)
+    return Simulation(
+        file.method, runs, list(dict.fromkeys(warnings)), scenarios[0].error_unit, scenarios[0].input_unit
+    )
+
+
+def _passed(run: Run, scenario: Scenario, codes: Array) -> str:
+    """What the run has passed, for a scenario that the bounds cover. They end at the first step that is not OK."""
+    end = int(np.argmax(codes != Status.OK)) + 1 if codes.any() else len(codes)
+    counted = slice(int(np.searchsorted(run.t, run.settle)), end)
+    checks = [
+        ("error", run.e, scenario.bound, *scenario.error_unit, _ROUNDING * abs(run.r).max(axis=0)),
+        ("input", run.u, scenario.input_bound, scenario.input_unit, 1.0, 0.0),
+    ]
+    for name, signal, bound, unit, factor, rounding in checks:
+        peak = abs(signal[counted]).max(axis=0, initial=0.0)
+        if bound is not None and np.any(peak > np.array(bound) + rounding):
+            reached, proved = (f"{numbers(np.array(x) * factor)} {unit}".strip() for x in (peak, bound))
+            why = (
+                scenario.why_passed
+                or "the run meets the bound's assumptions, so check the file with `robustctl verify`"
             )
-        )
-    warnings = list(dict.fromkeys(text for scenario in scenarios for text in scenario.warnings))
-    return Simulation(file.method, runs, warnings, scenarios[0].error_unit, scenarios[0].input_unit)
+            return f"the {name} reaches {reached}, above the proved {proved}: {why}"
+    return ""

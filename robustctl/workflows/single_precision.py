@@ -9,7 +9,7 @@ from ..errors import CheckError, SpecificationError
 from ..files.gain_file import GainFile
 from ..methods import closed_loop, part
 from ..methods.common import Options
-from ..numerics.job import Job
+from ..numerics.job import Allowance, Job
 from ..runtime import Status
 from ..runtime.arithmetic import Scalar, call, maximum
 from ..runtime.law import Law
@@ -62,7 +62,9 @@ def assess(file: GainFile, problem: Any, law: Law, job: Job) -> dict[str, float]
     job.show("checking the certificate on rounded gains")
     try:
         part(file.method, "check").check(
-            problem, replace(file, gains=_in_float32(file.gains), runtime=_in_float32(file.runtime))
+            problem,
+            replace(file, gains=_in_float32(file.gains), runtime=_in_float32(file.runtime)),
+            Allowance(np.inf, job.progress),
         )
     except CheckError as error:
         raise refusal(f"with rounded gains, {error.message}") from None

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -10,16 +11,19 @@ from typing import Any
 
 from .. import __version__
 from ..errors import InputError, RobustctlError, located
+from ..files.depfile import depfile_text
 from ..files.gain_file import GainFile
-from ..files.values import Folder
-from ..files.writing import depfile_text, write
+from ..files.outputs import is_file, protect
+from ..files.references import LOG, Reading
+from ..files.writing import write
 from ..numerics.job import Job, Progress
 from ..runtime.document import PathLike
 from . import executors, grid, results
-from .loading import ProblemSource, path_of, problem_of, raw_problem
+from .loading import ProblemSource, path_of, problem_of, raw_problem, with_warnings
 from .worker import Outcome, failure
 
 _SETTLED = ("ok", "infeasible", "invalid")  # a point with any other status is tried again
+_SUMMARIES = ("results.csv", "results.partial.csv", "trade-off.png")
 
 
 @dataclass(frozen=True)
@@ -61,11 +65,59 @@ def sweep(
     folder, job = Path(output), Job(progress=progress)
     with located(file=path_of(problem)):
         points = grid.points(vary)
-        raw, sources = raw_problem(problem)
-        plan = _Plan(raw, overrides or {}, sources, command)
-        plan.require_some_valid(points)
+        raw, reading = raw_problem(problem)
+        plan = _Plan(raw, overrides or {}, reading, command)
+        with with_warnings(reading):
+            plan.require_some_valid(points)
+    if is_file(folder):
+        raise InputError("is a file; a sweep needs a folder", file=str(folder))
+    # Any point may refer to files of its own.
+    for values in points if depfile is not None and _may_name_files(points) else ():
+        with suppress(InputError):
+            plan.task(values)
+    protect([*(folder / name for name in _SUMMARIES), depfile], reading.files)
+    rule = "" if depfile is None else depfile_text(folder / "results.csv", reading.files)
 
-    journal, finished = _Journal(folder), {}
+    with _alone_in(folder):
+        rows = _solve_all(plan, points, _Journal(folder), job, jobs, scheduler)
+        if depfile is not None:
+            write(depfile, rule)
+        job.show("drawing", 1.0)
+        try:
+            (folder / "trade-off.png").unlink(missing_ok=True)
+            results.draw(rows, plan.method, trade_off, folder / "trade-off.png")
+        finally:
+            write(folder / "results.csv", results.table(rows))
+            (folder / "results.partial.csv").unlink(missing_ok=True)
+    return rows
+
+
+def _may_name_files(points: list[dict[str, Any]]) -> bool:
+    return any(not isinstance(value, int | float) for values in points for value in values.values())
+
+
+@contextmanager
+def _alone_in(folder: Path) -> Iterator[None]:
+    """Keep other sweeps out. The system drops the lock when this process ends, however it ends."""
+    from filelock import FileLock, Timeout
+
+    with ExitStack() as stack:
+        try:
+            (folder / ".points").mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock(folder / ".points" / ".lock", timeout=0))
+        except Timeout:
+            raise InputError("is in use by another sweep; give each its own folder", file=str(folder)) from None
+        except NotImplementedError:
+            pass  # some network drives have no locks
+        except OSError as error:
+            raise InputError(f"cannot be written ({error.strerror}); choose another path", file=str(folder)) from None
+        yield
+
+
+def _solve_all(
+    plan: "_Plan", points: list[dict[str, Any]], journal: "_Journal", job: Job, jobs: int, scheduler: str | None
+) -> list[SweepPoint]:
+    finished: dict[int, SweepPoint] = {}
 
     def missing() -> Iterator[tuple[tuple[int, str], dict[str, Any]]]:
         for index, values in enumerate(points):
@@ -84,8 +136,8 @@ def sweep(
     try:
         if first := next(tasks, None):
             job.show("starting workers", len(finished) / len(points))
-            with executors.cluster(scheduler) if scheduler else executors.local(jobs) as (submit, width):
-                for (index, fingerprint), outcome in executors.completed(submit, width, chain([first], tasks)):
+            with executors.cluster(scheduler) if scheduler else executors.local(jobs) as executor:
+                for (index, fingerprint), outcome in executors.completed(executor, chain([first], tasks)):
                     finished[index] = journal.record(points[index], fingerprint, outcome)
                     job.show(f"{len(finished)} of {len(points)} points", len(finished) / len(points))
         complete = True
@@ -93,15 +145,7 @@ def sweep(
         # An unfinished table has a name of its own, so that Make never takes it for the finished one.
         rows = [finished[index] for index in sorted(finished)]
         if rows and not complete:
-            write(folder / "results.partial.csv", results.table(rows))
-    if depfile is not None:
-        write(depfile, depfile_text(folder / "results.csv", sources.read))
-    job.show("drawing", 1.0)
-    try:
-        results.draw(rows, plan.method, trade_off, folder / "trade-off.png")
-    finally:
-        write(folder / "results.csv", results.table(rows))
-        (folder / "results.partial.csv").unlink(missing_ok=True)
+            write(journal.folder / "results.partial.csv", results.table(rows))
     return rows
 
 
@@ -109,14 +153,16 @@ def sweep(
 class _Plan:
     raw: Mapping[str, Any]
     overrides: Mapping[str, Any]
-    sources: Folder
+    reading: Reading
     command: str
     method: str = ""
 
     def task(self, values: dict[str, Any]) -> dict[str, Any]:
         """Everything that a worker needs, with referenced files read in."""
-        problem = problem_of(self.raw, {**self.overrides, **values}, self.sources)
-        self.sources.read[:] = dict.fromkeys(self.sources.read)
+        self.reading.warnings.clear()
+        problem = problem_of(self.raw, {**self.overrides, **values}, self.reading)
+        for text in self.reading.warnings:
+            LOG.warning("%s", text)
         if self.command == "analyze" and problem.gains is None:
             raise InputError("is missing; a sweep of given gains needs them", key="gains")
         self.method = problem.method
@@ -124,6 +170,7 @@ class _Plan:
             "version": __version__,
             "command": self.command,
             "problem": problem.model_dump(mode="json", exclude_none=True),
+            "warnings": list(self.reading.warnings),
         }
 
     def require_some_valid(self, points: list[dict[str, Any]]) -> None:
@@ -147,8 +194,7 @@ class _Journal:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        if folder.exists() and not folder.is_dir():
-            raise InputError("is a file; a sweep needs a folder", file=str(folder))
+        self.changed = False
 
     def _paths(self, values: dict[str, Any]) -> tuple[Path, Path]:
         stem = grid.file_stem(values)
@@ -156,6 +202,10 @@ class _Journal:
 
     def record(self, values: dict[str, Any], fingerprint: str, outcome: Outcome) -> SweepPoint:
         gains, entry = self._paths(values)
+        if not self.changed:  # an earlier run's summaries must not outlive the gain files that they describe
+            for name in _SUMMARIES:
+                (self.folder / name).unlink(missing_ok=True)
+            self.changed = True
         if "text" in outcome:
             write(gains, outcome["text"])
         elif gains.is_file():

@@ -6,39 +6,49 @@ import numpy as np
 
 from ..errors import CheckError
 from ..files.gain_file import GainFile, law
+from ..files.problem_file import validate
 from ..files.writing import plain
 from ..methods import part
-from ..methods.common import proving
+from ..methods.common import Bound, proving
 from ..methods.wording import numbers
+from ..numerics.job import WORK_LIMIT, Allowance, Progress
 from ..runtime.document import Fields
-from .loading import GainSource, opened, problem_of
+from .loading import GainSource, opened
 
 
-def verify(gains: GainSource) -> dict[str, Any]:
+def verify(gains: GainSource, *, work_limit: float = WORK_LIMIT, progress: Progress | None = None) -> dict[str, Any]:
     """Re-derive every proved figure from the file's problem, gains and certificate.
 
     Returns the re-derived values by name. Raises `CheckError`, naming the figure, if a claim does not
-    follow, and `InputError` if the file is malformed. No solver or optimiser is imported.
+    follow or a requirement of the problem is not met, and `InputError` if the file is malformed. A file that takes
+    more than `work_limit` units of work, of about a second each, raises `SolverError`. No solver or optimiser is
+    imported.
     """
     with opened(gains) as (file, problem):
-        return recheck(file, problem)
+        return recheck(file, problem, Allowance(work_limit, progress))
 
 
-def recheck(file: GainFile, problem: Any) -> dict[str, Any]:
+def derived(file: GainFile, problem: Any, allowance: Allowance) -> dict[str, Bound]:
+    """The bounds that follow from a file's problem, gains and certificate. `design` takes its figures from here."""
     checker = part(file.method, "check")
+    canonical = validate(type(problem), {**file.problem, "gains": file.gains}).gains
+    if canonical.model_dump(mode="json", exclude_none=True) != file.gains:
+        raise CheckError("the gains are not in the form in which they are written")
+    if not _same(file.runtime, plain(checker.constants(problem, file.gains))):
+        raise CheckError("the constants in `runtime` do not follow from the problem and the gains")
+    law(file)
+    bounds: dict[str, Bound] = checker.check(problem, file, allowance)
+    return bounds
+
+
+def recheck(file: GainFile, problem: Any, allowance: Allowance) -> dict[str, Any]:
     claimed = [name for name, figure in file.figures.items() if figure.basis == "proved"]
     everything = f"figures.{claimed[0] if claimed else '*'}"
     if file.sample_time != problem.sample_time:
         raise CheckError("sample_time is not the one in the file's problem", key=everything)
     try:
         with np.errstate(all="ignore"), proving(everything.removeprefix("figures.")):
-            canonical = problem_of(file.problem, {"gains": file.gains}, None).gains
-            if canonical.model_dump(mode="json", exclude_none=True) != file.gains:
-                raise CheckError("the gains are not in the form in which they are written")
-            if not _same(file.runtime, plain(checker.constants(problem, file.gains))):
-                raise CheckError("the constants in `runtime` do not follow from the problem and the gains")
-            law(file)
-            bounds = checker.check(problem, file)
+            bounds = derived(file, problem, allowance)
     except (np.linalg.LinAlgError, ArithmeticError) as error:
         raise CheckError(f"the check broke down ({error})", key=everything) from None
 
@@ -56,7 +66,26 @@ def recheck(file: GainFile, problem: Any) -> dict[str, Any]:
                 f"claims {numbers(claim, 7)}, but the certificate gives only {numbers(proved, 7)}",
                 key=f"figures.{name}",
             )
+    _require_met(file, problem, bounds)
     return {name: plain(bounds[name].value) for name in claimed}
+
+
+def _require_met(file: GainFile, problem: Any, bounds: dict[str, Bound]) -> None:
+    stated = Fields(
+        {name: figure.value for name, figure in file.figures.items() if figure.basis == "simulated"}, "figures."
+    )
+    for requirement in part(file.method, "check").requirements(problem):
+        if requirement.limit is None:
+            continue
+        reached = {name: bounds[name].value for name in requirement.figures if name in bounds}
+        if requirement.simulated:
+            reached = {name: stated.number(name) for name in requirement.figures if name in stated}
+        if not any(np.all(np.array(value) <= requirement.limit) for value in reached.values()):
+            found = f"the file has {numbers(reached, 7)}" if reached else f"the file has no {requirement.figures[0]}"
+            raise CheckError(
+                f"requires {numbers(requirement.limit, 7)}, but {found}; design again",
+                key=f"problem.design.{requirement.key}",
+            )
 
 
 def _same(found: Any, expected: Any, scale: float = 0.0) -> bool:

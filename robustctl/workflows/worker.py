@@ -9,6 +9,7 @@ import queue
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from ..errors import InputError, RobustctlError, SolverError
 
 # A worker stops by itself at the problem's time limit, and then still checks its certificate.
 GRACE_FACTOR, GRACE_SECONDS = 2.0, 30.0
+
+_HEARTBEAT_SECONDS = 1.0  # how soon a worker notices that its sweep is gone
 
 _ONE_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -47,7 +50,7 @@ class Worker:
         try:
             self.process.stdin.write(json.dumps(task).encode() + b"\n")
             self.process.stdin.flush()
-            outcome: Outcome = json.loads(self.process.stdout.readline())
+            outcome: Outcome = json.loads(next((line for line in self.process.stdout if line.strip()), b""))
             return outcome
         except (OSError, ValueError):
             self.close()
@@ -96,8 +99,8 @@ class Pool:
 _CLUSTER_POOL = Pool()
 
 
-def solve_on_cluster(task: dict[str, Any]) -> Outcome:
-    return _CLUSTER_POOL.solve(task)
+def solve_on_cluster(task: str) -> Outcome:
+    return _CLUSTER_POOL.solve(json.loads(task))
 
 
 def failure(error: RobustctlError) -> Outcome:
@@ -108,31 +111,43 @@ def failure(error: RobustctlError) -> Outcome:
 
 
 def serve() -> None:
-    """The child's main loop."""
-    replies = os.fdopen(os.dup(1), "w")
+    """The child's main loop.
+
+    Only this thread reads, and only between tasks. On Windows, loading NumPy or SciPy hangs while another thread
+    waits on a piped standard input (github.com/numpy/numpy/issues/24290).
+    """
+    replies, turn, busy = os.fdopen(os.dup(1), "w"), threading.Lock(), threading.Event()
     os.dup2(2, 1)  # whatever a solver prints must not get into the replies
-    tasks: queue.SimpleQueue[str] = queue.SimpleQueue()
 
-    def listen() -> None:
-        for line in sys.stdin:
-            tasks.put(line)
-        os._exit(0)  # the parent is gone, perhaps in the middle of a task
+    def reply(line: str) -> None:
+        with turn:
+            try:
+                print(line, file=replies, flush=True)
+            except OSError:
+                os._exit(0)  # the parent is gone, perhaps in the middle of a task
 
-    threading.Thread(target=listen, daemon=True).start()
+    def heartbeat() -> None:
+        while busy.wait():
+            reply("")
+            time.sleep(_HEARTBEAT_SECONDS)
+
     from .. import __version__
     from .design import solve
     from .loading import problem_of
 
-    while task := json.loads(tasks.get()):
+    threading.Thread(target=heartbeat, daemon=True).start()
+    for task in map(json.loads, sys.stdin):
+        busy.set()
         try:
             if task["version"] != __version__:
                 raise SolverError(
                     f"the worker has robustctl {__version__}, not {task['version']}; install the same on it"
                 )
-            file = solve(task["command"], problem_of(task["problem"], None, None))
+            file = solve(task["command"], problem_of(task["problem"], None, None), task["warnings"])
             outcome = {"status": "ok", "reason": " ".join(file.warnings), "text": file.to_json()}
         except RobustctlError as error:
             outcome = failure(error)
         except Exception as error:
             outcome = {"status": "crashed", "reason": f"{type(error).__name__}: {error}"}
-        print(json.dumps(outcome), file=replies, flush=True)
+        busy.clear()
+        reply(json.dumps(outcome))

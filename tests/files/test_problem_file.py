@@ -2,23 +2,21 @@ import contextlib
 import copy
 import json
 import random
+import re
 
 import jsonschema
 import numpy as np
+import openpyxl
 import pytest
 import scipy.io
 
 import robustctl
 from robustctl import InputError
-from robustctl.workflows.loading import problem_of, raw_problem
-from tests.support import AXIS, METHODS, PROBLEMS, ROOT, example, fixture, shipped
+from robustctl.files.toml_text import parse_value
+from robustctl.workflows.loading import problem_of
+from tests.support import AXIS, METHODS, PROBLEMS, ROOT, example, fixture, resolved, shipped
 
 TEXT = AXIS.read_text("utf-8")
-
-
-def read(path, **overrides):
-    raw, folder = raw_problem(path)
-    return problem_of(raw, overrides, folder).model_dump()
 
 
 def edited(tmp_path, *pairs, encoding="utf-8"):
@@ -32,7 +30,7 @@ def edited(tmp_path, *pairs, encoding="utf-8"):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
 def test_encodings(tmp_path, encoding):
-    assert read(edited(tmp_path, ("\n", "\r\n"), encoding=encoding)) == read(AXIS)
+    assert resolved(edited(tmp_path, ("\n", "\r\n"), encoding=encoding)) == resolved(AXIS)
 
 
 @pytest.mark.parametrize(
@@ -47,12 +45,13 @@ def test_encodings(tmp_path, encoding):
         ('["-1 ± 2.4142j", "-1 ± 0.4142j"]', '"[-1+2.4142i -1-2.4142i; ]"'.replace("; ", " -1+0.4142*I -1-j0.4142")),
         ("{ nominal = 0.5, range = [0.4, 0.6] }", '"0.5 ± 0.1"'),
         ("{ nominal = 0.5, range = [0.4, 0.6] }", '"0.5 +/- 20%"'),
+        ("{ nominal = 0.5, range = [0.4, 0.6] }", '"0.5 +- 0.1"'),
         ("Ki = [[[80.0]]]", "Ki = 80"),
         ("L = 0.010", 'L = "10^-2"'),
     ],
 )
 def test_other_spellings(tmp_path, pair):
-    assert read(edited(tmp_path, pair)) == read(AXIS)
+    assert resolved(edited(tmp_path, pair)) == resolved(AXIS)
 
 
 def test_matrices_from_files(tmp_path):
@@ -60,9 +59,17 @@ def test_matrices_from_files(tmp_path):
     scipy.io.savemat(tmp_path / "plant.mat", {"A": A, "other": 1})
     np.savez(tmp_path / "plant.npz", M=A, other=1)
     np.save(tmp_path / "A.npy", A)
+    scipy.io.savemat(tmp_path / "model.mat", {"sys": {"A": A, "B": 1}})
+    np.savetxt(tmp_path / "Run – 1.dat", A)
+    book = openpyxl.Workbook()
+    for row in A.tolist():
+        book.active.append(row)
+    book.save(tmp_path / "A.xlsx")
     (tmp_path / "A.csv").write_text("200;100;0\n0;1,0;0\n0;1;0\n")
-    for reference in ("plant.mat", "plant.mat:A", "plant.npz:M", "A.npy", "A.csv", {"file": "plant.npz", "name": "M"}):
-        loaded = read(edited(tmp_path), **{"plant.A": reference})["plant"]["A"]
+    names = "plant.mat", "plant.mat:A", "plant.npz:M", "A.npy", "A.csv", "model.mat:sys.A", "Run – 1.dat", "A.xlsx"
+    assert resolved(edited(tmp_path, ('[["-R/L", "-K/L", 0], ["K/M", "-Ka/M", 0], [0, 1, 0]]', '"Run – 1.dat"')))
+    for reference in (*names, {"file": "plant.npz", "name": "M"}):
+        loaded = resolved(edited(tmp_path), **{"plant.A": reference})["plant"]["A"]
         assert loaded == A.tolist() and type(loaded[0][0]) is float
 
 
@@ -81,7 +88,7 @@ def test_matrices_from_files(tmp_path):
 def test_unusable_files(tmp_path, name, save, words):
     save(tmp_path / name)
     with pytest.raises(InputError, match=f"plant.A: .*{name}.*{words}"):
-        read(edited(tmp_path), **{"plant.A": name})
+        resolved(edited(tmp_path), **{"plant.A": name})
 
 
 @pytest.mark.parametrize(
@@ -104,6 +111,10 @@ def test_unusable_files(tmp_path, name, save, words):
         (("0.0005", "true"), "sample_time: should be a number"),
         (("pi-nu", "pid"), "method: unknown method 'pid'"),
         (("R = 1.0", "R = 1.0\n" + "".join(f"p{i} = '1 ± 1'\n" for i in range(10))), "parameters: .* the limits are"),
+        (("[[0, 0, 1]]", r'"data\new.csv"'), "plant.C: .*backslash.*forward slashes"),
+        (("[[0, 0, 1]]", r'"C:\Users\me\C.csv"'), "backslash.*forward slashes"),
+        (("R = 1.0", 'R = 1.0\n"ℓ" = 2\nl = 1'), "'ℓ' and 'l' are the same name"),
+        (("R = 1.0", "R = " + "[" * 300 + "]" * 300), "nested more than"),
         (("R = 1.0", "R = 1.0 #" + "x" * 3_000_000), "larger than the limit"),
         (("R = 1.0", "R = " + "[" * 5000 + "]" * 5000), "not valid TOML"),
     ],
@@ -114,13 +125,41 @@ def test_errors_name_the_file_and_the_key(tmp_path, pair, words):
         robustctl.design(edited(tmp_path, pair))
 
 
+def test_a_greek_key_needs_no_quotes(tmp_path):
+    assert resolved(edited(tmp_path, ("Ka", "ω")))["parameters"]["ω"]["range"] == [0.4, 0.6]
+
+
+def test_a_row_of_limits():
+    assert resolved(AXIS, **{"runtime.input_limits": "[24]"})["runtime"]["input_limits"] == [[-24, 24]]
+
+
+def test_a_range_with_a_dash_draws_advice_that_works():
+    (warning,) = robustctl.analyze(AXIS, overrides={"parameters.Ka": "0.4-0.6"}).warnings[:1]
+    assert "equals -0.2" in warning
+    assert resolved(AXIS, **{"parameters.Ka": parse_value(warning.split("write ")[1][:-1])}) == resolved(AXIS)
+
+
+@pytest.mark.parametrize("key", ["parameters.ka", "parameters.ka.percent"])
+@pytest.mark.parametrize("new", [5, None])
+def test_a_misspelt_parameter_is_an_error(tmp_path, key, new):
+    with pytest.raises(InputError, match=r"parameters\.ka: .*(did you mean 'Ka'|needs a nominal)"):
+        robustctl.analyze(AXIS, overrides={key: new})
+    with pytest.raises(InputError, match="did you mean 'Ka'"):
+        robustctl.sweep(AXIS, {"parameters.ka": [1, 2]}, tmp_path)
+
+
+def test_an_unused_parameter_draws_a_warning(tmp_path):
+    file = robustctl.analyze(edited(tmp_path, ("R = 1.0", "R = 1.0\nspare = 2")))
+    assert file.warnings[0] == "parameters.spare: nothing uses it, so it has no effect."
+
+
 def test_too_many_states():
     with pytest.raises(InputError, match="plant: is too large"):
-        read(AXIS, plant={"A": -np.eye(70), "B": np.ones(70), "C": np.ones(70)})
+        resolved(AXIS, plant={"A": -np.eye(70), "B": np.ones(70), "C": np.ones(70)})
 
 
 def test_overrides():
-    changed = read(
+    changed = resolved(
         AXIS, **{"parameters.Ka.percent": 10, "parameters.R.range": [0.5, 2], "gains.Ks[0][1]": 7, "design.cells": None}
     )
     assert changed["parameters"]["Ka"]["range"] == [0.45, 0.55] and changed["parameters"]["R"] == {
@@ -129,7 +168,7 @@ def test_overrides():
     }
     assert changed["gains"]["Ks"] == [[0.61, 7, -13.6]] and changed["design"]["cells"] is None
     with pytest.raises(InputError, match=r"gains.Ks\[3\]: does not name"):
-        read(AXIS, **{"gains.Ks[3]": 1})
+        resolved(AXIS, **{"gains.Ks[3]": 1})
 
 
 def keys_of(node, prefix=""):
@@ -163,10 +202,10 @@ def test_any_damage_is_an_input_error_and_what_passes_is_stable(method):
     for key in keys_of(raw):
         for replacement in rng.sample(junk, 6):
             with contextlib.suppress(InputError):
-                resolved = problem_of(copy.deepcopy(raw), {key: replacement}, None).model_dump(
+                once = problem_of(copy.deepcopy(raw), {key: replacement}, None).model_dump(
                     mode="json", exclude_none=True
                 )
-                assert problem_of(resolved, None, None).model_dump(mode="json", exclude_none=True) == resolved
+                assert problem_of(once, None, None).model_dump(mode="json", exclude_none=True) == once
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -183,11 +222,9 @@ def test_the_published_schema_is_current_and_accepts_real_files(method):
         jsonschema.validate(problem, schema)
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(example(method) | {"desing": {}}, schema)
+    assert not re.search('"[lg][et]":', json.dumps(robustctl.schema(method)))
 
 
-def test_the_time_column_is_found_by_its_heading(tmp_path):
-    (tmp_path / "r.csv").write_text("position,Time (s)\n5,0\n4,1\n")
-    assert read(edited(tmp_path), **{"simulation.csv": "r.csv"})["simulation"]["csv"]["rows"] == [[0, 5], [1, 4]]
-    (tmp_path / "r.csv").write_text("t,position\nms,cm\n0,5\n1,4\n")
-    with pytest.raises(InputError, match="seems to be in ms"):
-        read(edited(tmp_path), **{"simulation.csv": "r.csv"})
+def test_the_schema_enforces_limits():
+    with pytest.raises(jsonschema.ValidationError, match="maximum"):
+        jsonschema.validate(example("pi-nu") | {"design": {"order": 9}}, robustctl.schema("pi-nu"))

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from robustctl import InputError
-from robustctl.files.matrices import parse_literal
-from robustctl.files.tables import csv_text, read_table
+from robustctl.files.matlab import parse_literal
+from robustctl.files.poles import complex_numbers
+from robustctl.files.writing import csv_text
 from robustctl.runtime.expression import parse
 
 
@@ -105,41 +106,43 @@ def test_ambiguous_literals(text):
         parse_literal(text)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 @pytest.mark.parametrize(
-    "text",
+    ("text", "expected"),
     [
-        "t,µm\n0,1.5\n0.5,-2\n",
-        "t;µm\r\n0;1,5\r\n0,5;-2\r\n",
-        'Run 7, exported\n\nt,µm\ns,µm\n"0","1.5"\n\n,\n0.5, -2,\n',
-        "sep=;\n;t;µm\n;0;1.5\n;5e-1;-2\n",
-        "# log\nt\tµm\n0\t1,5\n0,5\t-2",
-        "rate,1000\nt,µm,remark\n0,1.5,start\n0.5,-2\n",
-        "  0   1.5\n  0.5  -2\n",
+        ("[-2^2^3, 2^-1^2, (2^2)^3]", [[-64, 0.25, 64]]),
+        ("A = [1 2; 3 4];", [[1, 2], [3, 4]]),
+        ("1e-3*[1 2] + [1 1]/2", [[0.501, 0.502]]),
+        ("A =\n\n   1.0e+03 *\n\n    0.0010   -2.5000\n         0    1.0000\n", [[1, -2500], [0, 1000]]),
+        ("Columns 1 through 2\n 1 2\n 4 5\nColumn 3\n 3\n 6", [[1, 2, 3], [4, 5, 6]]),
+        ("[zeros(2,1) eye(2); -ones(1,3)]", [[0, 1, 0], [0, 0, 1], [-1, -1, -1]]),
+        ("-diag([1 2]) + diag([7],1)", [[-1, 7], [0, -2]]),
+        ("blkdiag([1 2], 3)'", [[1, 0], [2, 0], [0, 3]]),
+        ("[1 2; 3 4]*[1; 1].*[2; 3]", [[6], [21]]),
     ],
 )
-def test_tables(tmp_path, text, encoding):
-    (tmp_path / "a.csv").write_bytes(text.encode(encoding))
-    assert read_table(tmp_path / "a.csv").rows == [[0, 1.5], [0.5, -2]]
+def test_matlab_arithmetic(text, expected):
+    assert np.allclose([[parse(entry)({}) for entry in row] for row in parse_literal(text)], expected)
+
+
+@pytest.mark.parametrize("text", ["eye(1000)", "[eye(2) 1]", "[1 2]/[3 4]", "inv([1 2; 3 4])", "[" * 99 + "]" * 99])
+def test_refused_matlab(text):
+    with pytest.raises(InputError):
+        parse_literal(text)
 
 
 @pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("0,1\n1,2\n2\n", "line 3 has 1 values"),
-        ("0,1\n1,#N/A\n", "line 2: '#N/A'"),
-        ("t,x\nn/a,1\n1,2\n", "line 2: 'n/a'"),
-        ("0,oops\n1,2\n", "line 1: 'oops'"),
-        ('0,"1,234"\n1,"2,345"\n', "thousands separator"),
-        ("0;1.234,5\n", "one decimal mark"),
-        ("time,x\n", "no rows of numbers"),
-    ],
+    ("text", "poles"),
+    [("-2*5", [-10]), ("-1/4", [-0.25]), ("3*(-1 ± 2i)", [-3 + 6j, -3 - 6j]), ("-2*pi + j3", [-2 * math.pi + 3j])],
 )
-def test_ambiguous_tables(tmp_path, text, words):
-    (tmp_path / "a.csv").write_text(text)
-    with pytest.raises(InputError, match=words):
-        read_table(tmp_path / "a.csv")
+def test_poles_are_expressions(text, poles):
+    assert complex_numbers(text) == pytest.approx(poles)
+
+
+@pytest.mark.parametrize("text", ["tanh(sinh(-1000*a))", "atan(1/(a - 1))", "exp(log(a - 1))", "atan((-a)/0)"])
+def test_floats_follow_c(text):
+    with np.errstate(all="ignore"):
+        assert parse(text)({"a": 1.0}) == parse(text)({"a": np.array(1.0)})
 
 
 def test_text_cannot_become_a_formula():
-    assert csv_text(["=a"], [["@b"], ["\t+c"], ["-d"], [-1.5]]) == "'=a\n'@b\n'+c\n'-d\n-1.5\n"
+    assert csv_text([["=a"], ["@b"], ["\t+c"], ["-d"], [-1.5]]) == "'=a\n'@b\n'+c\n'-d\n-1.5\n"

@@ -5,7 +5,7 @@ import robustctl
 from robustctl import SpecificationError
 from robustctl.files.gain_file import law_inputs
 from robustctl.methods.tv_impc.model import coefficient_batches
-from robustctl.methods.tv_impc.polytope import enclose
+from robustctl.methods.tv_impc.polytope import Cloud, enclose
 from robustctl.runtime import Status
 from robustctl.runtime.laws.exosystem import Polytope
 from robustctl.runtime.laws.tv_impc import Gains
@@ -159,7 +159,7 @@ def test_limits_and_an_encoder():
 def test_the_polytope_holds_its_cloud(intervals, vertices):
     rng = np.random.default_rng(0)
     cloud = rng.normal(size=(500, 4)) * [1, 0.1, 1e-3, 1e-4] @ rng.normal(size=(4, 5))
-    polytope = Polytope(**enclose(cloud, intervals))
+    polytope = Polytope(**enclose(Cloud(cloud), intervals))
     sigma, miss = polytope.locate(list(cloud.T))
     assert len(sigma) == vertices and np.min(sigma) >= 0 and miss.max() < 1e-9
     assert np.allclose(np.transpose(sigma) @ polytope.vertices, cloud, rtol=0, atol=1e-9)

@@ -1,6 +1,7 @@
 import cvxpy
 import numpy as np
 import pytest
+import scs
 
 from robustctl import SolverError
 from robustctl.numerics.affine import Affine
@@ -64,18 +65,24 @@ def test_a_wrong_answer_is_rejected():
 
 
 def test_a_panic_falls_back_on_the_other_solver(monkeypatch):
-    honest, broken = cvxpy.Problem.solve, {"CLARABEL"}
+    honest, broken = cvxpy.Problem.get_problem_data, {"CLARABEL"}
 
-    def panicking(problem, **options):
-        if options["solver"] in broken:
+    def panicking(problem, solver, **options):
+        if solver in broken:
             raise BaseException("panicked")
-        return honest(problem, **options)
+        return honest(problem, solver, **options)
 
-    monkeypatch.setattr(cvxpy.Problem, "solve", panicking)
+    monkeypatch.setattr(cvxpy.Problem, "get_problem_data", panicking)
     assert solve(P, lyapunov(-np.eye(2), 0.0), Job()).solver == "scs"
     broken.add("SCS")
     with pytest.raises(SolverError, match="both solvers failed"):
         solve(P, lyapunov(-np.eye(2), 0.0), Job())
+
+
+def test_an_interrupt_that_scs_catches_is_passed_on(monkeypatch):
+    monkeypatch.setattr(scs, "solve", lambda *_, **__: {"info": {"status_val": scs.SIGINT, "status": "interrupted"}})
+    with pytest.raises(KeyboardInterrupt):
+        solve(P, lyapunov(-np.eye(2), 0.0), Job(), solver="scs")
 
 
 def test_the_time_limit():

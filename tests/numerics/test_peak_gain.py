@@ -7,7 +7,7 @@ from robustctl.numerics.affine import Affine, matrix
 from robustctl.numerics.box import Box
 from robustctl.numerics.branch import Unstable, partition
 from robustctl.numerics.family import Family, autonomous, within_radius
-from robustctl.numerics.job import Job
+from robustctl.numerics.job import Allowance, Job
 from robustctl.numerics.linear import System
 from robustctl.numerics.peak_gain import peak_gains
 from tests.support import l1_norms
@@ -95,7 +95,7 @@ def test_instability_between_sample_points_is_found():
     with pytest.raises(Unstable, match=r"p = 0\.61"):
         partition(family, Job(), "")
     with pytest.raises(CheckError, match="stability is not shown"):
-        family.require_stable(["a", "Aa", "AA"], ["-3:100"] * 3)
+        family.require_stable(["a", "Aa", "AA"], ["-3:100"] * 3, Allowance())
 
 
 def test_a_radius_is_proved_only_if_it_holds():
@@ -104,9 +104,9 @@ def test_a_radius_is_proved_only_if_it_holds():
 
     family = within_radius(BOX, loop, 0.91)
     proof = partition(family, Job(), "").proof
-    family.require_stable(**proof)
+    family.require_stable(**proof, allowance=Allowance())
     with pytest.raises(CheckError):
-        within_radius(BOX, loop, 0.899).require_stable(**proof)
+        within_radius(BOX, loop, 0.899).require_stable(**proof, allowance=Allowance())
 
 
 def test_the_checker_repeats_the_search_whatever_the_batch():
@@ -116,8 +116,8 @@ def test_the_checker_repeats_the_search_whatever_the_batch():
     family = Family(BOX, model)
     found = partition(family, Job(), "", lambda gains: gains[..., 0], lambda attained, _: 1.005 * attained)
     assert len(set(found.grids)) > 1
-    (gains,) = family.proved_gains(found.cells[::-1], found.grids[::-1])
+    (gains,) = family.proved_gains(found.cells[::-1], found.grids[::-1], Allowance())
     assert gains.max() == pytest.approx(found.upper[0], rel=1e-12)
     for grid in ("", "5:1", "0:1 -1:1", "-999:1", "999:1", "-20:999999"):
         with pytest.raises(CheckError):
-            family.require_stable(found.cells, [grid] * len(found.cells))
+            family.require_stable(found.cells, [grid] * len(found.cells), Allowance())

@@ -1,6 +1,7 @@
 import base64
 import ctypes
 import re
+import shutil
 import subprocess
 
 import control
@@ -22,12 +23,12 @@ each_method = pytest.mark.parametrize("method", METHODS)
 FLAGS = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-Wdouble-promotion", "-O2", "-ffp-contract=off"]
 
 
-def compiled(folder, file, precision="double"):
+def compiled(folder, file, precision="double", compiler=("cc",)):
     """The C controller as a function like the runtime's step. Two controllers are linked, to show that they can be."""
     for name in ("first", "second"):
         robustctl.export(file, folder / name, to="c", precision=precision if name == "first" else "double")
     subprocess.run(
-        ["cc", *FLAGS, "-shared", "-fPIC", "first.c", "second.c", "-lm", "-o", "both.so"], cwd=folder, check=True
+        [*compiler, *FLAGS, "-shared", "-fPIC", "first.c", "second.c", "-lm", "-o", "both.so"], cwd=folder, check=True
     )
     library, real = ctypes.CDLL(str(folder / "both.so")), ctypes.c_double if precision == "double" else ctypes.c_float
     state, u = (real * len(law(file).memory()))(), (real * law(file).outputs)()
@@ -65,6 +66,24 @@ def test_c_python_and_the_simulator_agree_in_closed_loop(tmp_path, method):
         np.isfinite(step(**{name: [np.nan] * n for name, n in file.controller().inputs.items()})).all()
         and step.status & 2
     )
+
+
+@pytest.mark.parametrize("precision", ["double", "single"])
+@pytest.mark.parametrize(
+    "compiler",
+    [
+        ("cc", "-ffinite-math-only", "-U__FINITE_MATH_ONLY__"),
+        ("clang", "-fno-honor-nans"),
+        ("clang", "-ffast-math", "-fhonor-infinities"),
+    ],
+)
+def test_no_compiler_option_lets_nan_through(tmp_path, compiler, precision):
+    if not shutil.which(compiler[0]):
+        pytest.skip(f"needs {compiler[0]}")
+    step = compiled(tmp_path, fixture("pi-nu"), precision, compiler)
+    last = step(r=[1.0], y=[0.0], x=[0.0, 0.0])
+    assert step(r=[1.0], y=[np.nan], x=[0.0, 0.0]) == last and step.status == 2
+    assert step(r=[1.0], y=[0.0], x=[0.0, np.nan]) == last and step.status == 2
 
 
 def test_c_for_several_inputs_with_a_filter_and_limits(tmp_path):
@@ -149,6 +168,19 @@ def test_problems_from_python_control():
     )
     with pytest.raises(InputError, match="feedthrough"):
         robustctl.from_control(control.tf([1, 2], [1, 1]), "pi-nu", sample_time=0.01)
+
+
+@pytest.mark.parametrize(
+    ("system", "options", "words"),
+    [
+        (control.tf(0.1, [1, -0.9], 0.01), {"settings": {"sample_time": 0.02}}, "differs from the system's own"),
+        (control.tf(0.1, [1, -0.9], None), {"sample_time": 0.01}, "dt=None"),
+        (control.frd([1, 0.5], [1, 2]), {"sample_time": 0.01}, "FrequencyResponseData"),
+    ],
+)
+def test_systems_that_are_refused(system, options, words):
+    with pytest.raises(InputError, match=words):
+        robustctl.from_control(system, "tv-impc", **options)
 
 
 @each_method

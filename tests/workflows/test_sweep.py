@@ -12,7 +12,7 @@ import pytest
 
 import robustctl
 from robustctl import InputError
-from robustctl.workflows import worker
+from robustctl.workflows import executors, worker
 from robustctl.workflows.grid import axis
 from robustctl.workflows.results import pareto_front
 from tests.support import AXIS, PROBLEMS, cli
@@ -174,3 +174,48 @@ def test_make_rebuilds_only_what_changed(tmp_path):
     (tmp_path / AXIS.name).touch()
     assert make() == ["design pi-nu-example2-order1.toml"]
     assert len(make("verify")) == 1
+
+
+def test_a_folder_takes_one_sweep_at_a_time(tmp_path):
+    refusals = []
+
+    def intrude(activity, done):
+        with pytest.raises(InputError, match="in use by another sweep") as refusal:
+            robustctl.sweep(AXIS, {"gains.Kp": [3]}, tmp_path)
+        refusals.append(refusal)
+
+    robustctl.sweep(AXIS, {"gains.Kp": [2]}, tmp_path, progress=intrude)
+    assert refusals
+
+
+def test_an_interrupted_rerun_leaves_no_table_that_its_files_contradict(tmp_path):
+    def interrupt(activity, done):
+        if activity.startswith("1 of"):
+            raise KeyboardInterrupt
+
+    robustctl.sweep(AXIS, {"gains.Kp": [2, 3]}, tmp_path)
+    with pytest.raises(KeyboardInterrupt):
+        robustctl.sweep(AXIS, {"gains.Kp": [2, 3]}, tmp_path, overrides={"signals.reference": 2}, progress=interrupt)
+    (row,) = csv.DictReader((tmp_path / "results.partial.csv").read_text("utf-8").splitlines())
+    assert [float(row["error_bound"])] == robustctl.GainFile.load(tmp_path / row["file"]).figures["error_bound"].value
+    assert not (tmp_path / "results.csv").exists() and not (tmp_path / "trade-off.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("loss", "words"), [("workers", "has no workers"), ("scheduler", "no longer answers"), ("package", "robustctl 9")]
+)
+def test_a_broken_cluster_is_an_error(tmp_path, monkeypatch, loss, words):
+    monkeypatch.setattr(executors, "RESTART_SECONDS", 0.5)
+    monkeypatch.setattr(executors, "ANSWER_SECONDS", 3.0)
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**options) as cluster:
+        if loss == "package":
+            with distributed.Client(cluster, set_as_default=False) as client:
+                client.run(lambda: setattr(robustctl, "__version__", "9"))
+
+        def sabotage(activity, done):
+            if activity.startswith("1 of"):
+                cluster.scale(0) if loss == "workers" else cluster.close()
+
+        with pytest.raises(robustctl.SolverError, match=words):
+            robustctl.sweep(AXIS, GRID, tmp_path, scheduler=cluster.scheduler_address, progress=sabotage)

@@ -97,6 +97,45 @@ def test_a_broken_claim_is_rejected(method, spoil):
         robustctl.verify(file)
 
 
+@pytest.mark.parametrize(
+    ("method", "key", "figure"),
+    [
+        ("pi-nu", "error_max", "error_bound"),
+        ("pi-nu", "effort_max", "effort_bound"),
+        ("pi-nu", "time_constant_max", "majorant_time_constant"),
+        ("tv-impc", "decay_max", "decay_rate"),
+        ("drc-ed", "error_max", "error_bound"),
+        ("stepper", "error_max", "peak_error"),
+    ],
+)
+def test_requirements_are_checked_again(method, key, figure):
+    file = fixture(method)
+    file.problem["design"][key] = file.figures[figure].value
+    assert robustctl.verify(file)
+    scale(file.problem["design"], key, 0.98)
+    with pytest.raises(CheckError, match=f"problem.design.{key}: requires"):
+        robustctl.verify(file)
+
+
+@pytest.mark.parametrize("method", ["pi-nu", "drc-ed"])
+def test_a_run_that_passes_its_bound_exits_1(tmp_path, method):
+    file = fixture(method)
+    file.figures["error_bound"] = Figure((np.array(file.figures["error_bound"].value) / 1000).tolist(), "proved")
+    file.save(tmp_path / "g.json")
+    result = cli("simulate", tmp_path / "g.json")
+    assert result.returncode == 1 and "above the proved" in result.stderr
+    outside = {"pi-nu": "simulation.reference=100*t", "drc-ed": "simulation.disturbance=30"}[method]
+    result = cli("simulate", tmp_path / "g.json", "--set", outside)
+    assert result.returncode == 0 and "does not cover" in result.stderr
+
+
+def test_lookalike_names_in_a_gain_file():
+    file = fixture("pi-nu")
+    file.problem["plant"]["E"][1][0] = "-1/𝐽"
+    with pytest.raises(robustctl.InputError, match="'J' and '𝐽' are the same name"):
+        robustctl.verify(file)
+
+
 def test_a_time_constant_proof_is_checked():
     problem = analysed("pi-nu-example2-order1").problem
     file = robustctl.analyze(problem, overrides={"design.time_constant_max": 0.1025})

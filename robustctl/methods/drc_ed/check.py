@@ -9,15 +9,16 @@ from ...errors import CheckError
 from ...files.gain_file import GainFile, law_inputs
 from ...files.problem_file import validate
 from ...numerics.family import Family, Values
+from ...numerics.job import Allowance
 from ...numerics.linear import System, closed
 from ...runtime.laws import drc_ed as law
-from ..common import Bound, Cells, proving, sampled_radius
+from ..common import Bound, Cells, Requirement, proving, sampled_radius
 from .budget import Budget
 from .current_loop import amplifier_system
 from .model import Plant, constants, controller, error_loop, feedback_part, with_single_steps
 from .problem import Problem
 
-__all__ = ["check", "constants"]
+__all__ = ["check", "constants", "requirements"]
 
 ASSUMES = (
     "constant mass, force constant and current loop in the box; any friction, cogging, disturbance and sensor "
@@ -50,15 +51,19 @@ def sampled_loop(problem: Problem, model: law.Model, g: law.Gains) -> Callable[[
     return lambda values: closed(Plant(problem, values).system, control)
 
 
-def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
+def requirements(problem: Problem) -> list[Requirement]:
+    return [Requirement("error_max", problem.design.error_max, ("error_bound",))]
+
+
+def check(problem: Problem, file: GainFile, allowance: Allowance) -> dict[str, Bound]:
     model, g = read(file)
     if "peak" not in file.certificate:  # the bound was void, and stability alone is claimed
         assumes = "constant parameters in the box; the linear sampled loop, without cogging, friction or saturation"
-        return sampled_radius(problem.linear_box, sampled_loop(problem, model, g), file, assumes)
+        return sampled_radius(problem.linear_box, sampled_loop(problem, model, g), file, assumes, allowance)
     with proving("error_bound"):
         proof = validate(PeakProof, file.certificate["peak"], prefix="certificate.peak.")
         budget = Budget.of(problem, model, single_steps=proof.single_steps and problem.motion.csv is not None)
-        batches = family(problem, model, g, budget).proved_gains(proof.cells, proof.grids)
+        batches = family(problem, model, g, budget).proved_gains(proof.cells, proof.grids, allowance)
         error, command, current = np.max(
             [budget.peaks(gains, together=True).max(axis=(0, 1)) for gains in batches], axis=0
         )

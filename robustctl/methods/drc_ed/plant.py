@@ -37,7 +37,14 @@ def loop(problem: Problem, file: GainFile, point: Array) -> Loop:
 def scenarios(problem: Problem, file: GainFile, options: Options) -> list[Scenario]:
     """Every speed on the given plant, or the nominal one; the fastest also on the plants that are asked for."""
     bound = [figure_value(file, "error_bound")] if "error_bound" in file.figures else None
-    scenario = partial(Scenario, bound=bound, error_unit=("µm", 1e6), input_unit="A")
+    scenario = partial(
+        Scenario,
+        bound=bound,
+        input_bound=[figure_value(file, "command_bound")] if bound else None,
+        exceeded="The bound does not cover this run: simulation.disturbance is larger than motor.disturbance.",
+        error_unit=("µm", 1e6),
+        input_unit="A",
+    )
     if options.worst_case:
         return [_worst_case(problem, file, scenario, options)]
     box, given, Ts = problem.box, problem.simulation.plant, problem.sample_time
@@ -57,7 +64,7 @@ def scenarios(problem: Problem, file: GainFile, options: Options) -> list[Scenar
     point = np.array([given.get(name, box.nominal_values[name]) for name in box.names])
     outside = [] if box.contains(given) else ["simulation.plant is outside the box, so the bound does not cover it."]
     speeds, name = ([*slower, fastest], "given plant") if given else (slower, "nominal")
-    result = [following(speed, given, name, point=point, warnings=outside) for speed in speeds]
+    result = [following(speed, given, name, point=point, covered=not outside, warnings=outside) for speed in speeds]
     result.append(following(fastest, {}))
     if not options.compare:
         return result
@@ -127,4 +134,5 @@ def _plant(
         lambda x, w: [w[:3], [quantised(x[0], drive.encoder_resolution)], [x[2] + w[4]]],
         advance,
         lambda x, w: (w[:1], x[:1]),
+        lambda x, w, u: abs(disturbance({**values, "t": w[3], "x": x[0], "v": x[1]})) > motor.disturbance,
     )

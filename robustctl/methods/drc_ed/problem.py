@@ -4,10 +4,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from ...errors import InputError, located, suggestion
+from ...errors import InputError, suggestion
 from ...files.parameters import Parameters, PositiveQuantity, between, box_of, names_used, require_finite, require_names
 from ...files.problem_file import DesignSection, ProblemBase, amend
-from ...files.tables import require_unit
+from ...files.samples import PositionSamples
 from ...files.values import (
     AsWord,
     Count,
@@ -19,7 +19,6 @@ from ...files.values import (
     Numbers,
     Positive,
     Positives,
-    Samples,
     Section,
     oriented,
     sized,
@@ -122,7 +121,7 @@ class Cam(Section):
 class Motion(Section):
     move: Move | None = None
     cam: Cam | None = None
-    csv: Samples | None = None
+    csv: PositionSamples | None = None
 
 
 class Gains(Section):
@@ -183,6 +182,9 @@ class Problem(ProblemBase):
         linear = self.linear_box
         return Box({**linear.nominal_values, **factors.nominal_values}, {**linear.ranges, **factors.ranges})
 
+    def expressions(self) -> list[Any]:
+        return [*self.current_loop.entries().values(), self.simulation.disturbance]
+
     def settle(self) -> None:
         for name in sorted(self.parameters.keys() & {*_MOTOR_NAMES, "x", "v"}):
             raise InputError("is a name that this method uses itself; rename it", key=f"parameters.{name}")
@@ -199,10 +201,10 @@ class Problem(ProblemBase):
         if sum(kind is not None for kind in vars(self.motion).values()) != 1:
             raise InputError("needs exactly one of move, cam and csv", key="motion")
         if self.motion.csv and len(self.motion.csv.rows[0]) != 2:
-            raise InputError("needs two columns: time and position", key="motion.csv")
-        if self.motion.csv and self.motion.csv.names:
-            with located(key="motion.csv"):
-                require_unit(self.motion.csv.names[-1], "mm|cm|um|µm|inch", "metres")
+            raise InputError(
+                'needs one column of positions beside the time; name it, as in csv = { file = "…", columns = ["…"] }',
+                key="motion.csv",
+            )
         self.design.require_one_rate("design")
         if self.design.eta and not self.design.ed:
             raise InputError("has no effect with ed = false; remove one of them", key="design.eta")

@@ -14,10 +14,11 @@ from ...files.problem_file import validate
 from ...files.values import Section
 from ...numerics.affine import Affine
 from ...numerics.family import Family, autonomous
+from ...numerics.job import Allowance
 from ...numerics.linear import held
 from ...numerics.placement import bessel
 from ...numerics.vertices import TooComplex
-from ..common import Bound, Cells, proving, sampled_radius
+from ..common import Bound, Cells, Requirement, proving, sampled_radius
 from .majorant import affordable, closed_loop_form, grid_cells, majorant
 from .model import Bounded, Feedback, error_dynamics, observer_of, plant_at, sampled_loop
 from .problem import Problem
@@ -68,15 +69,25 @@ def decaying(problem: Problem, K: Feedback, time_constant: float) -> Family:
     return Family(problem.box, model)
 
 
-def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
+def requirements(problem: Problem) -> list[Requirement]:
+    design = problem.design
+    return [
+        Requirement("error_max", design.error_max, ("error_bound",)),
+        Requirement("effort_max", design.effort_max, ("effort_bound",)),
+        Requirement("time_constant_max", design.time_constant_max, ("time_constant_bound", "majorant_time_constant")),
+    ]
+
+
+def check(problem: Problem, file: GainFile, allowance: Allowance) -> dict[str, Bound]:
     K, certificate = Feedback.of(problem, file.gains), file.certificate
     with proving("error_bound"):
-        bounds = _peaks(problem, K, validate(PeakProof, certificate.get("peak"), prefix="certificate.peak."))
-    bounds |= sampled_radius(problem.box, sampled_loop(problem, file), file, SAMPLED)
+        proof = validate(PeakProof, certificate.get("peak"), prefix="certificate.peak.")
+        bounds = _peaks(problem, K, proof, allowance)
+    bounds |= sampled_radius(problem.box, sampled_loop(problem, file), file, SAMPLED, allowance)
     if "decay" in certificate:
         with proving("time_constant_bound"):
             decay = validate(DecayProof, certificate["decay"], prefix="certificate.decay.")
-            decaying(problem, K, decay.time_constant).require_stable(decay.cells, decay.grids)
+            decaying(problem, K, decay.time_constant).require_stable(decay.cells, decay.grids, allowance)
             bounds["time_constant_bound"] = Bound(
                 decay.time_constant, "slowest time constant", CONTINUOUS, "s", computed=False
             )
@@ -92,9 +103,9 @@ def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
     return bounds
 
 
-def _peaks(problem: Problem, K: Feedback, proof: PeakProof) -> dict[str, Bound]:
+def _peaks(problem: Problem, K: Feedback, proof: PeakProof, allowance: Allowance) -> dict[str, Bound]:
     bounded = Bounded(problem)
-    batches = bounded.family(K, proof.halvings).proved_gains(proof.cells, proof.grids)
+    batches = bounded.family(K, proof.halvings).proved_gains(proof.cells, proof.grids, allowance)
     error, effort, derivatives = bounded.parts(np.max([bounded.peaks(g).max(axis=(0, 1)) for g in batches], axis=0))
     bounds = {"error_bound": Bound(error, "peak error of each output", FROM_REST)}
     if derivatives:

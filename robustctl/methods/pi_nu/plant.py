@@ -10,18 +10,22 @@ from ...numerics.affine import Array
 from ...numerics.linear import center, held
 from ...numerics.margins import Loop
 from ...numerics.stepping import Stepper
-from ...runtime.arithmetic import Vector, added, product
+from ...runtime.arithmetic import Scalar, Vector, added, product, total, where
 from ...runtime.expression import parse
 from ...runtime.law import split
 from ...runtime.laws.pi_nu import smoothed
 from ...runtime.trace import trace
 from ..common import Options, figure_value, worst_point
-from ..scenario import Plant, Scenario, sampled, times
+from ..scenario import MAX_VALUES, Plant, Scenario, sampled, times
 from .model import plant_at, sampled_controller, sampled_plant, signal_bounds
 from .problem import Problem
 from .sampling import error_responses, ramped
 
 OPTIONS = ("worst_case",)
+
+_SAMPLING = (
+    "the bound is for the continuous loop, and sampling makes the error larger; design with a shorter sample_time"
+)
 
 
 def loop(problem: Problem, file: GainFile, point: Array) -> Loop:
@@ -37,16 +41,28 @@ def scenarios(problem: Problem, file: GainFile, options: Options) -> list[Scenar
     simulation, Ts, m = problem.simulation, problem.sample_time, problem.sizes[2]
     table = np.array(simulation.csv.rows) if simulation.csv else None
     default = np.clip(8 * np.pi * tau, 200 * Ts, 2e6 * Ts) if table is None else table[-1, 0] - table[0, 0]
-    t = times(options.duration or simulation.duration or default, Ts)
+    default = min(default, MAX_VALUES // _width(problem) * Ts) if table is None else default
+    t = times(options.duration or simulation.duration or default, Ts, signals=_width(problem))
     signals = _signals(problem, np.append(t, t[-1] + Ts), table, max(tau, 10 * Ts))
     target = _filtered(problem, file, signals[:, :m])
+    followed = np.hstack([target, signals[:, m:]])
     scenario = Scenario(
         lambda values: _plant(problem, values, signals, target, None, options.seed),
         settle=simulation.settle,
         bound=bound,
+        # Nothing says when a transient has gone, so only a run from rest is held to the bound.
+        covered=not _outside_the_proof(problem, followed, from_rest=True),
+        exceeded="The bound does not cover this run: simulation.nonlinearity is larger than [signals] allows.",
+        why_passed=_SAMPLING,
+        warnings=_outside_the_proof(problem, followed, from_rest=not simulation.settle),
     )
-    scenario.warnings.extend(_outside_the_proof(problem, np.hstack([target, signals[:, m:]])))
     return [scenario]
+
+
+def _width(problem: Problem) -> int:
+    """About how many signals a run keeps."""
+    (n, inputs, m), noisy = problem.sizes, problem.simulation.state_noise is not None
+    return 2 * m + inputs + len(problem.signals.disturbance) + len(problem.signals.nonlinearity) + n * noisy
 
 
 def _signals(problem: Problem, t: Array, table: Array | None, tau: float) -> Array:
@@ -80,9 +96,9 @@ def _filtered(problem: Problem, file: GainFile, reference: Array) -> Array:
     return Stepper(program).run(np.outer(start, np.eye(len(A))[0]).ravel().tolist(), reference)
 
 
-def _outside_the_proof(problem: Problem, signals: Array) -> list[str]:
+def _outside_the_proof(problem: Problem, signals: Array, *, from_rest: bool) -> list[str]:
     simulation, order, Ts = problem.simulation, problem.design.order, problem.sample_time
-    history = np.zeros((0 if simulation.settle else order, signals.shape[1]))
+    history = np.zeros((order if from_rest else 0, signals.shape[1]))
     peaks = abs(np.diff(np.vstack([history, signals]), order, axis=0)).max(axis=0, initial=0.0) / Ts**order
     rounding = 2**order * 4e-16 * abs(signals).max(axis=0) / Ts**order
     names = [
@@ -94,7 +110,7 @@ def _outside_the_proof(problem: Problem, signals: Array) -> list[str]:
         for name, peak, limit in zip(names, peaks, signal_bounds(problem)[0])
         if peak > limit * (1 + 1e-6) + rounding[names.index(name)]
     ]
-    if any(simulation.x0 or []) and not simulation.settle:
+    if any(simulation.x0 or []) and from_rest:
         notes.append(
             "The bound does not cover the transient from simulation.x0; set simulation.settle to leave it out."
         )
@@ -107,7 +123,7 @@ def _worst_case(problem: Problem, file: GainFile, output: int, duration: float, 
     """Each bounded signal follows the sign of the impulse response, backwards from the end of the run."""
     box, Ts, m = problem.box, problem.sample_time, problem.sizes[2]
     point = worst_point(file, box, output)
-    count = len(times(duration, Ts))
+    count = len(times(duration, Ts, signals=(problem.sizes[0] + m) * len(signal_bounds(problem)[0])))
     response = error_responses(problem, file, point, count)[output]
     pushes = np.sign(response[:, ::-1]).T * signal_bounds(problem)[0]
     signals, forces = np.hsplit(np.vstack([pushes, pushes[-1:]]), [m + len(problem.signals.disturbance)])
@@ -120,6 +136,7 @@ def _worst_case(problem: Problem, file: GainFile, output: int, duration: float, 
         lambda values: _plant(quiet, values, signals, signals[:, :m], forces, 0),
         label=f"worst case of e{output + 1}" if m > 1 else "worst case",
         bound=bound,
+        why_passed=_SAMPLING,
         point=point,
         law=unfiltered,
     )
@@ -154,13 +171,20 @@ def _plant(
         measured = [value + errors.get(i, 0.0) for i, value in enumerate([*observe(x, w)[1], *x])]
         return [parts(w)[1], measured[:m], measured[m:]]
 
-    def advance(x: Vector, w: Vector, u: Vector) -> Vector:
-        (time,), _, _, d, d_next, g, _ = parts(w)
-        if simulation.nonlinearity:
-            names = {
-                f"{letter}{i + 1}": value for letter, vector in (("x", x), ("u", u)) for i, value in enumerate(vector)
-            }
-            g = [parse(entry)({**values, **names, "t": time}) for entry in simulation.nonlinearity]
-        return added(product(transition, x), product(inputs, [*u, *g]), product(ramp, [*d, *d_next]))
+    def nonlinearity(x: Vector, w: Vector, u: Vector) -> Vector:
+        (time,), *_, g, _ = parts(w)
+        if not simulation.nonlinearity:
+            return g
+        names = {f"{letter}{i + 1}": value for letter, vector in (("x", x), ("u", u)) for i, value in enumerate(vector)}
+        return [parse(entry)({**values, **names, "t": time}) for entry in simulation.nonlinearity]
 
-    return Plant(simulation.x0 or [0.0] * n, np.hstack(columns), sense, advance, observe)
+    def exceeds(x: Vector, w: Vector, u: Vector) -> Scalar:
+        pairs = zip(nonlinearity(x, w, u), problem.signals.nonlinearity)
+        return total(where(abs(g) > limit, 1.0, 0.0) for g, limit in pairs) > 0.0
+
+    def advance(x: Vector, w: Vector, u: Vector) -> Vector:
+        _, _, _, d, d_next, _, _ = parts(w)
+        forced = product(inputs, [*u, *nonlinearity(x, w, u)])
+        return added(product(transition, x), forced, product(ramp, [*d, *d_next]))
+
+    return Plant(simulation.x0 or [0.0] * n, np.hstack(columns), sense, advance, observe, exceeds)

@@ -1,12 +1,15 @@
 """The problem file of PIν."""
 
+from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field, ValidationInfo
 
 from ...errors import InputError, suggestion
+from ...files.doubts import sampled_by_mistake
 from ...files.parameters import Parameters, box_of, names_used, require_finite, require_names
 from ...files.problem_file import DesignSection, ProblemBase, amend
+from ...files.samples import SignalSamples
 from ...files.values import (
     MAX_STATES,
     AsWord,
@@ -21,7 +24,6 @@ from ...files.values import (
     Poles,
     Positive,
     Positives,
-    Samples,
     Section,
     Sizes,
     nested,
@@ -30,6 +32,7 @@ from ...files.values import (
     word,
 )
 from ...numerics.box import Box
+from ...numerics.linear import evaluated
 
 TRADE_OFF = ("effort_bound", "error_bound")
 PATTERNS = ("butterworth", "bessel")
@@ -146,7 +149,7 @@ class Simulation(Section):
     reference: Entries | None = None
     disturbance: Entries | None = None
     nonlinearity: Entries | None = None
-    csv: Samples | None = None
+    csv: SignalSamples | None = None
     x0: Numbers | None = None
     output_noise: Sizes | None = None
     state_noise: Sizes | None = None
@@ -170,6 +173,13 @@ class Problem(ProblemBase):
     def sizes(self) -> tuple[int, int, int]:
         """The numbers of states, inputs and outputs."""
         return len(self.plant.A), len(self.plant.B[0]), len(self.plant.C)
+
+    def expressions(self) -> list[Any]:
+        simulation = self.simulation
+        return [*self.plant.entries().values(), simulation.reference, simulation.disturbance, simulation.nonlinearity]
+
+    def doubts(self) -> Iterator[str]:
+        yield from sampled_by_mistake(evaluated(self.plant.A, self.box.nominal_values))
 
     def settle(self) -> None:
         self._settle_plant()
@@ -248,7 +258,8 @@ class Problem(ProblemBase):
             if width not in (outputs, outputs + disturbances):
                 raise InputError(
                     f"has {width} columns after the time, but needs {outputs} for the references, "
-                    f"then optionally {disturbances} for the disturbances",
+                    f"then optionally {disturbances} for the disturbances; name them, as in "
+                    'csv = { file = "…", columns = ["…"] }',
                     key="simulation.csv",
                 )
             if simulation.reference or (simulation.disturbance and width > outputs):

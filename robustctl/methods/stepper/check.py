@@ -6,13 +6,14 @@ from typing import Any
 from ...files.gain_file import GainFile, law_inputs
 from ...numerics.box import Box
 from ...numerics.family import Values
+from ...numerics.job import Allowance
 from ...numerics.linear import closed
 from ...runtime.laws import stepper as law
-from ..common import Bound, sampled_radius
+from ..common import Bound, Requirement, sampled_radius
 from .model import Motor, constants, linear_controller, linear_plant
 from .problem import Problem
 
-__all__ = ["check", "constants"]
+__all__ = ["check", "constants", "requirements"]
 
 ASSUMES = (
     "constant parameters in the box; the sampled loop linearised at rest {where}, less the adaptation states, "
@@ -38,6 +39,12 @@ def sampled_loop(problem: Problem, file: GainFile) -> Callable[[Values], Any]:
     return lambda values: closed(linear_plant(Motor.at(problem, values), Ts), controller)
 
 
-def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
+def requirements(problem: Problem) -> list[Requirement]:
+    return [Requirement("error_max", problem.design.error_max, ("peak_error",), simulated=True)]
+
+
+def check(problem: Problem, file: GainFile, allowance: Allowance) -> dict[str, Bound]:
     where = "at any angle" if same_at_every_angle(law.Gains.read(law_inputs(file)[0])) else "at angle zero only"
-    return sampled_radius(linear_box(problem), sampled_loop(problem, file), file, ASSUMES.format(where=where))
+    return sampled_radius(
+        linear_box(problem), sampled_loop(problem, file), file, ASSUMES.format(where=where), allowance
+    )

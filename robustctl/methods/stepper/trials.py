@@ -48,6 +48,6 @@ def trial(
         return not peak <= give_up or bool(record.status[-1] & Status.FAULT)
 
     controller = law.build(Fields(asdict(g)), Fields(constants(problem, asdict(g))), problem.sample_time)
-    r, y, u, status = closed_loop.run(controller, motor_plant(problem, values, signals, offset), stop=hopeless)
+    r, y, u, status, _ = closed_loop.run(controller, motor_plant(problem, values, signals, offset), stop=hopeless)
     faulted = bool(status[-1] & Status.FAULT) or not np.isfinite(y).all()
     return Trial((r - y)[:, 0], float(abs(u).max()), int(np.count_nonzero(status & Status.SATURATED)), faulted)

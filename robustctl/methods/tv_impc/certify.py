@@ -17,7 +17,7 @@ from ...numerics.margins import Loop
 from ...runtime.laws import tv_impc as law
 from .check import eso_bounds, loop_vertices, vertex_controllers
 from .model import controller, delayed_plant, disturbance_band
-from .polytope import extremes
+from .polytope import Cloud
 from .problem import Problem
 
 _MAX_CELLS, _MAX_SOLVES = 4000, 100
@@ -32,16 +32,16 @@ def frozen_loop(problem: Problem, g: law.Gains, coefficients: Array, point: Arra
     )
 
 
-def frozen_loops(problem: Problem, g: law.Gains, cloud: Array) -> Iterator[tuple[str, Loop]]:
+def frozen_loops(problem: Problem, g: law.Gains, cloud: Cloud) -> Iterator[tuple[str, Loop]]:
     """The loop frozen at the most extreme samples, on the nominal plant and the corners; and where that is."""
     box = problem.box
-    for k in extremes(cloud):
+    for k in cloud.extremes:
         for point in box.landmarks():
             where = f"t = {k * problem.sample_time:g} s" + (f" with {box.describe(point)}" if box.ranges else "")
-            yield where, frozen_loop(problem, g, cloud[k], point)
+            yield where, frozen_loop(problem, g, cloud.points[k], point)
 
 
-def require_frozen_stable(problem: Problem, g: law.Gains, cloud: Array) -> float:
+def require_frozen_stable(problem: Problem, g: law.Gains, cloud: Cloud) -> float:
     radius, where = max((abs(loop.poles()).max(), where) for where, loop in frozen_loops(problem, g, cloud))
     if radius >= 1:
         ignored = problem.plant.delay > g.model.delay
@@ -112,7 +112,7 @@ def _functions(
     return None
 
 
-def add_figures(problem: Problem, g: law.Gains, cloud: Array, file: GainFile) -> None:
+def add_figures(problem: Problem, g: law.Gains, cloud: Cloud, file: GainFile) -> None:
     loops = [loop for _, loop in frozen_loops(problem, g, cloud)]
     lower, upper, delay = np.array([loop.margins() for loop in loops]).T
     figures = file.figures
@@ -126,10 +126,7 @@ def add_figures(problem: Problem, g: law.Gains, cloud: Array, file: GainFile) ->
     )
     band, gains = disturbance_band(problem), []
     for point in problem.box.landmarks():
-        loop, entry = (
-            frozen_loop(problem, g, cloud.mean(axis=0), point),
-            delayed_plant(problem, problem.box.values(point))[1],
-        )
+        loop, entry = (frozen_loop(problem, g, cloud.mean, point), delayed_plant(problem, problem.box.values(point))[1])
         open_loop = replace(loop.plant, B=entry.center).response(np.exp(1j * band))[:, 0, 0]
         gains.append(np.sqrt(np.mean((loop.sensitivity(band) * abs(open_loop)) ** 2)))
     figures["disturbance_gain"] = Figure(

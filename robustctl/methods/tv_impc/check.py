@@ -11,12 +11,13 @@ from ...files.gain_file import GainFile, law_inputs
 from ...files.problem_file import validate
 from ...files.values import NumberMatrix, Positive, Section
 from ...numerics.affine import EPS, Affine, Array, block
+from ...numerics.job import Allowance
 from ...numerics.linear import System, closed
 from ...numerics.lmi import Above, holds
 from ...numerics.lyapunov import Coordinates, decays
 from ...numerics.peak_gain import peak_gains
 from ...runtime.laws import tv_impc as law
-from ..common import Bound, proving
+from ..common import Bound, Requirement, proving
 from .model import (
     coefficient_batches,
     columns,
@@ -34,6 +35,9 @@ SCHEDULED = (
     "every sample of the horizon; sampled loop; no saturation"
 )
 NOMINAL = "the nominal plant; |d(k+1) − d(k)| ≤ 1; once the transient has gone"
+
+# Seconds, fitted to timings; see `Allowance`.
+_WORK_PER_SAMPLE, _WORK_PER_CELL, _WORK_PER_ENTRY = 3e-8, 6e-3, 5e-7
 
 Rate = Annotated[float, Field(gt=0, lt=1)]
 
@@ -64,12 +68,16 @@ def constants(problem: Problem, gains: Mapping[str, Any]) -> dict[str, Any]:
     return model_constants(problem, problem.plant.delay if delay is None else delay)
 
 
-def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
+def requirements(problem: Problem) -> list[Requirement]:
+    return [Requirement("decay_max", problem.design.decay_max, ("decay_rate",))]
+
+
+def check(problem: Problem, file: GainFile, allowance: Allowance) -> dict[str, Bound]:
     g, certificate = law.Gains.read(*law_inputs(file)), file.certificate
     with proving("decay_rate"):
         proof = validate(LoopProof, certificate.get("loop"), prefix="certificate.loop.")
-        _require_inside(problem, g)
-        _require_decay(problem, g, proof)
+        _require_decay(problem, g, proof, allowance)
+        _require_inside(problem, g, allowance)
     bounds = {
         "decay_rate": Bound(proof.rate, "rate at which the whole loop decays", SCHEDULED, "per sample", computed=False)
     }
@@ -87,9 +95,11 @@ def check(problem: Problem, file: GainFile) -> dict[str, Bound]:
     return bounds
 
 
-def _require_inside(problem: Problem, g: law.Gains) -> None:
-    first = 0
-    for coefficients in coefficient_batches(g.exosystem, g.model.degree, horizon_samples(problem)):
+def _require_inside(problem: Problem, g: law.Gains, allowance: Allowance) -> None:
+    first, samples = 0, horizon_samples(problem)
+    allowance.spend(samples * _WORK_PER_SAMPLE * (g.model.order + 1) ** 2)
+    for coefficients in coefficient_batches(g.exosystem, g.model.degree, samples):
+        allowance.show(first / samples)
         _, miss = g.polytope.locate(list(coefficients.T))
         # Half of the slack is left for the rounding of another platform's sine.
         for k in np.flatnonzero(~(miss + np.zeros(len(coefficients)) <= g.polytope.slack / 2))[:1]:
@@ -114,16 +124,19 @@ def loop_vertices(problem: Problem, controllers: System, cell: str) -> Affine:
     return closed(delayed_plant(problem, problem.box.enclose(*problem.box.bounds([cell])))[0], controllers)
 
 
-def _require_decay(problem: Problem, g: law.Gains, proof: LoopProof) -> None:
+def _require_decay(problem: Problem, g: law.Gains, proof: LoopProof, allowance: Allowance) -> None:
     if proof.vertices != g.polytope.vertices:
         raise CheckError("the certificate's vertices are not those of the controller's polytope")
-    problem.box.require_cover([cell for function in proof.functions for cell in function.cells])
+    cells = [(cell, function) for function in proof.functions for cell in function.cells]
+    problem.box.require_cover([cell for cell, _ in cells])
     controllers = vertex_controllers(g)
-    for function in proof.functions:
-        for cell in function.cells:
-            A = loop_vertices(problem, controllers, cell)
-            if not decays(A, *_matrices(function, *A.shape[:2]), proof.rate):
-                raise CheckError("the Lyapunov inequality does not hold at every pair of vertices")
+    vertices, size, _ = loop_vertices(problem, controllers, "").shape
+    inequalities = 2 ** len(problem.box.ranges) * vertices * sum(len(function.P) for _, function in cells)
+    allowance.spend(len(cells) * _WORK_PER_CELL + inequalities * size**2 * _WORK_PER_ENTRY)
+    for done, (cell, function) in enumerate(cells):
+        allowance.show(done / len(cells))
+        if not decays(loop_vertices(problem, controllers, cell), *_matrices(function, vertices, size), proof.rate):
+            raise CheckError("the Lyapunov inequality does not hold at every pair of vertices")
 
 
 def _matrices(proof: Function | StabiliserProof, vertices: int, size: int) -> tuple[Array, Array]:

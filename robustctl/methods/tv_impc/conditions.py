@@ -4,6 +4,7 @@ import numpy as np
 
 from ...errors import SpecificationError
 from ...numerics.affine import Array, matrix
+from ...numerics.job import Job
 from ...numerics.linear import growth, pole_text
 from ...numerics.structure import uncontrollable_modes
 from ...runtime.laws import tv_impc as law
@@ -55,7 +56,7 @@ def require_plant(problem: Problem, model: law.Model, *, observing: bool) -> lis
     ]
 
 
-def require_observable(problem: Problem, exosystem: Exosystem, degree: int) -> None:
+def require_observable(problem: Problem, exosystem: Exosystem, degree: int, job: Job) -> None:
     """Refuse an exosystem whose state cannot be told from ρ samples of r, somewhere on the horizon."""
     order, parts = len(exosystem.Q), []
     some = matrix(exosystem.at(np.linspace(0, horizon_samples(problem), 50).round())[0])
@@ -67,6 +68,7 @@ def require_observable(problem: Problem, exosystem: Exosystem, degree: int) -> N
         )
     count = horizon_samples(problem) + max(order, degree)
     for first in range(1, count, 20_000):
+        job.begin("following the exosystem over its horizon", first / count)
         k = np.arange(float(first), min(first + 20_000, count))
         rows = matrix(exosystem.observability(k)) + np.zeros((len(k), 1, 1))
         finite = np.isfinite(rows).all(axis=(1, 2))

@@ -8,7 +8,6 @@ from ...errors import InputError, SpecificationError
 from ...files.gain_file import GainFile, law_inputs
 from ...files.values import sized
 from ...files.writing import plain
-from ...numerics.affine import Array
 from ...numerics.job import Job, out_of_time
 from ...runtime.document import Fields
 from ...runtime.laws import tv_impc as law
@@ -18,7 +17,7 @@ from .certify import add_figures, frozen_loops, loop_proof, require_frozen_stabl
 from .check import constants
 from .conditions import require_observable, require_plant
 from .model import coefficient_batches, error_system, horizon_samples, model_constants
-from .polytope import SLACK, enclose
+from .polytope import SLACK, Cloud, enclose
 from .problem import Problem
 from .synthesis import Stabiliser, synthesise
 from .tuning import Tuner, placement_rows
@@ -42,12 +41,16 @@ def _model(problem: Problem, delay: int) -> tuple[law.Model, Exosystem]:
     return law.Model.read(fields), Exosystem.read(fields.table("exosystem"), problem.sample_time)
 
 
-def _prepared(problem: Problem, delay: int, *, observing: bool) -> tuple[law.Model, Array, list[str]]:
+def _prepared(problem: Problem, delay: int, job: Job, *, observing: bool) -> tuple[law.Model, Cloud, list[str]]:
     """The model, the coefficients at every sample of the horizon, and warnings."""
     model, exosystem = _model(problem, delay)
     warnings = require_plant(problem, model, observing=observing)
-    require_observable(problem, exosystem, model.degree)
-    return (model, np.vstack(list(coefficient_batches(exosystem, model.degree, horizon_samples(problem)))), warnings)
+    require_observable(problem, exosystem, model.degree, job)
+    batches = []
+    for batch in coefficient_batches(exosystem, model.degree, horizon_samples(problem)):
+        job.begin("computing the coefficients over the horizon")
+        batches.append(batch)
+    return model, Cloud(np.vstack(batches)), warnings
 
 
 def _file(problem: Problem, gains: dict[str, Any], warnings: list[str]) -> tuple[GainFile, law.Gains]:
@@ -65,7 +68,7 @@ def analyze(problem: Problem, job: Job) -> Draft:
     # Gains that are too few for the plant's delay were designed for less of it, and are judged as such.
     fitting = (delay for delay in range(problem.plant.delay, -1, -1) if _model(problem, delay)[0].size == len(K[0]))
     gains.setdefault("delay", next(fitting, problem.plant.delay))
-    model, cloud, warnings = _prepared(problem, gains["delay"], observing=False)
+    model, cloud, warnings = _prepared(problem, gains["delay"], job, observing=False)
     sized(K[0], model.size, "gains.K", "the larger of the exosystem's order and the plant's with its delay")
     sized(gains["H"], model.size - 1, "gains.H", "one fewer than K")
     if len(K) > 1 and "polytope" not in gains:
@@ -75,6 +78,7 @@ def analyze(problem: Problem, job: Job) -> Draft:
 
     shapes = dict.fromkeys(attempt[1:] for attempt in _ATTEMPTS)
     for polytope in [gains["polytope"]] if "polytope" in gains else (enclose(cloud, *shape) for shape in shapes):
+        job.begin("certifying the loop")
         rows = K * len(polytope["vertices"]) if len(K) == 1 else K
         file, g = _file(problem, gains | {"K": rows, "polytope": polytope}, warnings)
         _require_decay_possible(problem, require_frozen_stable(problem, g, cloud))
@@ -102,13 +106,13 @@ def _require_decay_possible(problem: Problem, radius: float) -> None:
 
 def design(problem: Problem, job: Job) -> Draft:
     settings = problem.design
-    model, cloud, warnings = _prepared(problem, problem.plant.delay, observing=settings.eso)
+    model, cloud, warnings = _prepared(problem, problem.plant.delay, job, observing=settings.eso)
     _require_decay_possible(problem, max(abs(np.roots(p)).max(initial=0.0) for p in ([1.0, *model.a], model.b)))
     lowest, limit_met = np.inf, False
     for radius, intervals, slack in _ATTEMPTS:
         job.begin("tuning")
         radius = min(radius, 1 - 1.2 * (1 - (settings.decay_max or 1)))
-        tuner = Tuner(problem, model, cloud.mean(axis=0), max(radius, 0.05), job.share(0.5))
+        tuner = Tuner(problem, model, cloud.mean, max(radius, 0.05), job.share(0.5))
         peak, result = _within_limit(tuner, cloud, enclose(cloud, intervals, slack), warnings, job)
         lowest, limit_met = min(lowest, peak), limit_met or peak <= settings.sensitivity_max
         if result is None:
@@ -131,7 +135,7 @@ def design(problem: Problem, job: Job) -> Draft:
 
 
 def _within_limit(
-    tuner: Tuner, cloud: Array, polytope: dict[str, Any], warnings: list[str], job: Job
+    tuner: Tuner, cloud: Cloud, polytope: dict[str, Any], warnings: list[str], job: Job
 ) -> tuple[float, tuple[GainFile, law.Gains, Stabiliser] | None]:
     """Alternate tuning and synthesis until the scheduled loop meets the limit. Also returns the peak reached."""
     problem, limit = tuner.problem, tuner.problem.design.sensitivity_max

@@ -1,5 +1,7 @@
 """Wraps a cloud of coefficient vectors in a polytope with few vertices."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -11,35 +13,44 @@ SLACK = 1e-6
 _PADDING = 0.01  # lets a quasi-periodic exosystem stay inside after the horizon
 
 
-def principal_axes(cloud: Array) -> tuple[Array, Array]:
-    """The mean, and unit directions [axis, coefficient] from the widest to the thinnest."""
-    mean = cloud[0] + (cloud - cloud[0]).mean(axis=0)
-    return mean, np.linalg.svd(np.linalg.qr(cloud - mean, mode="r"))[2]
+@dataclass(frozen=True)
+class Cloud:
+    """The law's coefficients at every sample of the horizon, which may be millions."""
+
+    points: Array  # [sample, coefficient]
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.points[0] + (self.points - self.points[0]).mean(axis=0)
+
+    @cached_property
+    def axes(self) -> Array:
+        """Unit directions [axis, coefficient], from the widest to the thinnest."""
+        return np.linalg.svd(np.linalg.qr(self.points - self.mean, mode="r"))[2]
+
+    @cached_property
+    def extremes(self) -> Array:
+        """The samples at both ends of each axis."""
+        along = (self.points - self.mean) @ self.axes.T
+        return np.unique([along.argmin(axis=0), along.argmax(axis=0)])
 
 
-def extremes(cloud: Array) -> Array:
-    """Indices of the samples at both ends of each principal axis."""
-    mean, axes = principal_axes(cloud)
-    along = (cloud - mean) @ axes.T
-    return np.unique([along.argmin(axis=0), along.argmax(axis=0)])
-
-
-def enclose(cloud: Array, intervals: int, slack: float = SLACK) -> dict[str, Any]:
+def enclose(cloud: Cloud, intervals: int, slack: float = SLACK) -> dict[str, Any]:
     """A `Polytope`: an interval along each of the widest `intervals` axes, times a simplex across the rest.
 
     With r axes, a box would have 2^r vertices. A simplex has r + 1 but is loose, which does no harm across
     the thin axes. Axes thinner than the slack are left out.
     """
-    mean, axes = principal_axes(cloud)
-    widths = abs((cloud - mean) @ axes.T).max(axis=0)
-    kept = widths > slack / (4 * cloud.shape[1] ** 1.5)
+    mean, axes, offsets = cloud.mean, cloud.axes, cloud.points - cloud.mean
+    widths = abs(offsets[cloud.extremes] @ axes.T).max(axis=0)
+    kept = widths > slack / (4 * len(mean) ** 1.5)
     axes, widths = axes[kept], np.maximum(widths[kept], 2 * slack)
     groups = [[i] for i in range(min(intervals, len(axes)))]
     groups += [list(range(intervals, len(axes)))] * (len(axes) > intervals)
     factors, corners = [], []
     for group in groups:
         to_unit = axes[group] / widths[group, None]
-        rows = _simplex((cloud - mean) @ to_unit.T, slack / widths[group].min())
+        rows = _simplex(offsets @ to_unit.T, slack / widths[group].min())
         factors.append(np.column_stack([rows[:, 0], rows[:, 1:] @ to_unit]))
         corners.append(np.linalg.inv(rows)[1:].T * widths[group] @ axes[group])
     vertices = [mean + sum(parts) for parts in product(*corners)]

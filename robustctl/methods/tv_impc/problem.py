@@ -1,10 +1,13 @@
 """The problem file of TV-IMPC."""
 
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field
 
 from ...errors import InputError
+from ...files.doubts import sampled_by_mistake
 from ...files.parameters import Parameters, box_of, exactly, names_used, require_finite, require_names
 from ...files.problem_file import DesignSection, ProblemBase, amend
 from ...files.values import (
@@ -25,6 +28,7 @@ from ...files.values import (
     sized,
 )
 from ...numerics.box import Box
+from ...numerics.linear import evaluated
 from ...runtime.laws.exosystem import MAX_ORDER
 
 TRADE_OFF = ("peak_sensitivity", "disturbance_gain")
@@ -120,6 +124,14 @@ class Problem(ProblemBase):
     def at(self, point: Any) -> "Problem":
         """This problem with its parameters known exactly."""
         return self.model_copy(update={"parameters": {name: exactly(x) for name, x in self.box.values(point).items()}})
+
+    def expressions(self) -> list[Any]:
+        return [*self.plant.entries().values(), self.exosystem.S, self.exosystem.Q, self.simulation.disturbance]
+
+    def doubts(self) -> Iterator[str]:
+        if "time" not in self.plant.model_fields_set:
+            given = {name: evaluated(rows, self.box.nominal_values) for name, rows in self.plant.entries().items()}
+            yield from sampled_by_mistake(given["A"] if "A" in given else np.diag(np.roots(given["den"][0])))
 
     def settle(self) -> None:
         self._settle_plant()
