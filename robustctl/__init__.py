@@ -11,12 +11,14 @@ from .errors import CheckError, InputError, RobustctlError, SolverError, Specifi
 
 if TYPE_CHECKING:
     from .files.gain_file import Figure, GainFile
+    from .simulation.runs import Run, Simulation
     from .workflows.design import analyze, design, init, schema
     from .workflows.export import export
     from .workflows.python_control import from_control, to_control
     from .workflows.report import report
-    from .workflows.simulate import Run, Simulation, simulate
-    from .workflows.sweep import SweepPoint, sweep
+    from .workflows.results import SweepPoint
+    from .workflows.simulate import simulate
+    from .workflows.sweep import sweep
     from .workflows.verify import verify
 
 __version__ = "0.1.0"
@@ -51,8 +53,10 @@ _HOMES = {
     "workflows.export": ("export",),
     "workflows.python_control": ("from_control", "to_control"),
     "workflows.report": ("report",),
-    "workflows.simulate": ("Run", "Simulation", "simulate"),
-    "workflows.sweep": ("SweepPoint", "sweep"),
+    "simulation.runs": ("Run", "Simulation"),
+    "workflows.simulate": ("simulate",),
+    "workflows.results": ("SweepPoint",),
+    "workflows.sweep": ("sweep",),
     "workflows.verify": ("verify",),
 }
 

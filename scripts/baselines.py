@@ -8,9 +8,9 @@ import cvxpy
 import numpy as np
 
 import robustctl
-from robustctl.methods.scenario import Plant
 from robustctl.runtime.controller import compile_step
 from robustctl.runtime.law import Law, Port, Step
+from robustctl.simulation.scenario import SimulatedPlant
 
 
 def impulse_grid(points: int) -> float:
@@ -55,7 +55,7 @@ def _compiled(function: Any, *sizes: int) -> Any:
     return compile_step(law, law.memory())
 
 
-def control_loops(file: robustctl.GainFile, plant: Plant) -> tuple[Any, Any]:
+def control_loops(file: robustctl.GainFile, plant: SimulatedPlant) -> tuple[Any, Any]:
     """A simulation's loop, from its signals to the measured output: as two connected systems, and fused in one."""
     block, runtime = robustctl.to_control(file), file.controller()
     n, width, ports = len(plant.initial), plant.signals.shape[1], runtime.inputs

@@ -20,16 +20,17 @@ from measure import PROBLEMS, ROBUSTCTL, Cost, call, heading, process, row
 
 import robustctl
 from robustctl.files.gain_file import law_inputs
-from robustctl.methods.common import Options
+from robustctl.job import Job
 from robustctl.methods.pi_nu.certify import peak_proof
-from robustctl.methods.pi_nu.model import Bounded, Feedback
+from robustctl.methods.pi_nu.model import BoundedSignals, Feedback
 from robustctl.methods.tv_impc import polytope, synthesis
 from robustctl.methods.tv_impc.model import coefficient_batches, error_system
 from robustctl.methods.tv_impc.tuning import placement_rows
-from robustctl.numerics.job import Allowance, Job
+from robustctl.proof.allowance import Allowance
 from robustctl.runtime.laws import tv_impc
+from robustctl.simulation.scenario import SimulationOptions
 from robustctl.workflows.loading import problem_of
-from robustctl.workflows.simulate import planned
+from robustctl.workflows.simulate import planned_scenarios
 
 AXIS = PROBLEMS / "pi-nu-example2-order1.toml"
 EXAMPLES = {
@@ -73,7 +74,7 @@ def proof() -> None:
 
     def prove_twice() -> None:
         found, halvings = peak_proof(problem, K, Job())
-        list(Bounded(problem).family(K, halvings).proved_gains(found.cells, found.grids, Allowance()))
+        list(BoundedSignals(problem).family(K, halvings).proved_gains(found.cells, found.grids, Allowance()))
 
     grid = call(partial(baselines.impulse_grid, 5), 2, traced=partial(baselines.impulse_grid, 2))
     faster("1 % proof, five parameters", call(prove, 5), grid, 10)
@@ -103,7 +104,9 @@ def simulation() -> None:
         changes = {"motion.cam.rpm": [5], "simulation.plant": {}} if file.method == "drc-ed" else {}
         run = partial(robustctl.simulate, file, duration=100_000 * file.sample_time, overrides=changes)
         problem = problem_of(file.problem, changes, None)
-        plant = planned(file, problem, Options(count * file.sample_time))[-1].plant(problem.box.nominal_values)
+        plant = planned_scenarios(file, problem, SimulationOptions(count * file.sample_time))[-1].plant(
+            problem.box.nominal_values
+        )
         ours, t = call(run).per(100_000), np.arange(count) * file.sample_time
         for form, target, loop in zip(("", ", fused"), (20, None), baselines.control_loops(file, plant)):
             start = np.pad(plant.initial, (0, loop.nstates - len(plant.initial)))

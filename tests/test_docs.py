@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from robustctl.methods import part
+from robustctl.methods import load_method
 from tests.support import METHODS, ROOT, fixture
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -53,7 +53,7 @@ def test_links(page):
 @pytest.mark.parametrize("method", METHODS)
 def test_every_key_and_figure_is_documented(method):
     text = "".join((ROOT / "docs" / f"{name}.md").read_text("utf-8") for name in (method, "problem-files"))
-    tables = part(method, "problem").Problem.model_json_schema()["$defs"]
+    tables = load_method(method).problem_type.model_json_schema()["$defs"]
     keys = {key for name, table in tables.items() if name not in ("Samples", "Polytope") for key in table["properties"]}
     figures = {name for name in fixture(method).figures if not name.startswith("error_from_")}
     assert not (keys | figures) - set(re.findall(r"\w+", text)) - {"pattern", "scale_range"}

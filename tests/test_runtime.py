@@ -10,7 +10,7 @@ import scipy.signal
 
 import robustctl
 from robustctl import InputError
-from robustctl.files.gain_file import law
+from robustctl.files.gain_file import control_law
 from robustctl.runtime import Status, load
 from scripts import by_hand
 from tests.support import AXIS, FIXTURES, METHODS, ROOT, analysed, fixture, value
@@ -65,7 +65,7 @@ def test_the_law_matches_one_written_by_hand(name, written):
 @each_method
 def test_compiling_changes_no_bit(method):
     file = fixture(method)
-    controller, plain = file.controller(), law(file)
+    controller, plain = file.controller(), control_law(file)
     memory = plain.memory()
     for inputs in nudges(controller, 50):
         u, memory = plain.guarded(memory, *inputs.values())

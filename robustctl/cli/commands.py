@@ -11,6 +11,7 @@ from typer import Argument, Option
 import robustctl
 
 from ..errors import InputError, RobustctlError
+from ..runtime.document import Json
 from . import terminal
 
 app = typer.Typer(
@@ -32,7 +33,7 @@ TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="Overrides de
 WorkLimit = Annotated[
     float | None, Option(metavar="UNITS", help="The most work that checking a file may take; a unit is about a second.")
 ]
-Json = Annotated[bool, Option("--json", help="Print the result alone, as JSON.")]
+AsJson = Annotated[bool, Option("--json", help="Print the result alone, as JSON.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print errors only.")]
 
 
@@ -62,7 +63,7 @@ def _pairs(settings: list[str] | None, flag: str) -> dict[str, str]:
 
 def _overrides(
     settings: list[str] | None, solver: str | None = None, time_limit: float | None = None
-) -> dict[str, Any]:
+) -> dict[str, Json]:
     from ..files.toml_text import parse_value
 
     given = {"design.solver": solver, "design.time_limit": time_limit}
@@ -70,7 +71,7 @@ def _overrides(
     return overrides | {key: value for key, value in given.items() if value is not None}
 
 
-def _limit(work_limit: float | None) -> dict[str, Any]:
+def _limit(work_limit: float | None) -> dict[str, Json]:
     return {} if work_limit is None else {"work_limit": work_limit}
 
 
@@ -111,7 +112,7 @@ def _synthesis(name: str, summary: str) -> None:
         solver: Solver = None,
         time_limit: TimeLimit = None,
         depfile: Annotated[Path | None, Option(metavar="PATH", help="Write a Make rule naming the files read.")] = None,
-        as_json: Json = False,
+        as_json: AsJson = False,
         quiet: Quiet = False,
     ) -> None:
         with _reporting(as_json, quiet) as progress:
@@ -133,11 +134,11 @@ _synthesis("analyze", "Prove what the gains in the problem's [gains] guarantee."
 def verify(
     gains: Annotated[list[Path], Argument(metavar="GAINS...", help="Gain files.", readable=False)],
     work_limit: WorkLimit = None,
-    as_json: Json = False,
+    as_json: AsJson = False,
     quiet: Quiet = False,
 ) -> None:
     """Re-check every proved figure and every requirement from the file alone."""
-    results: list[dict[str, Any]] = []
+    results: list[dict[str, Json]] = []
     for path in gains:
         try:
             with terminal.progress(enabled=not quiet) as progress:
@@ -166,7 +167,7 @@ def simulate(
     settings: Set = None,
     csv: Annotated[Path | None, Option(metavar="PATH", help="Write every sample.")] = None,
     plot: Annotated[Path | None, Option(metavar="PATH", help="Draw the runs (.png, .svg or .pdf).")] = None,
-    as_json: Json = False,
+    as_json: AsJson = False,
     quiet: Quiet = False,
 ) -> None:
     """Run the sampled controller against the plant. Exits 1 if it faults, diverges or passes a proved bound."""
@@ -200,7 +201,7 @@ def sweep(
     solver: Solver = None,
     time_limit: TimeLimit = None,
     depfile: Annotated[Path | None, Option(metavar="PATH", help="Write a Make rule naming the files read.")] = None,
-    as_json: Json = False,
+    as_json: AsJson = False,
     quiet: Quiet = False,
 ) -> None:
     """Design over a grid of problem keys. A rerun computes only what is missing or changed."""
@@ -229,7 +230,7 @@ def export(
     ] = None,
     precision: Annotated[str, Option(metavar="double|single", help="Of the C code.")] = "double",
     work_limit: WorkLimit = None,
-    as_json: Json = False,
+    as_json: AsJson = False,
     quiet: Quiet = False,
 ) -> None:
     """Hand the controller to C, MATLAB or NumPy."""
@@ -248,7 +249,7 @@ def report(
     gains: Gains,
     output: Annotated[Path, _output("The HTML file to write.")],
     work_limit: WorkLimit = None,
-    as_json: Json = False,
+    as_json: AsJson = False,
     quiet: Quiet = False,
 ) -> None:
     """Write one self-contained page on a design."""

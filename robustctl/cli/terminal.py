@@ -9,9 +9,10 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..errors import RobustctlError
+from ..runtime.document import Json
 
 if TYPE_CHECKING:
     from .. import GainFile, Simulation, SweepPoint
@@ -83,7 +84,7 @@ def as_utf8(text: str) -> None:
     sys.stdout.buffer.write(text.encode(errors="backslashreplace"))
 
 
-def as_json(result: Any) -> None:
+def as_json(result: Json) -> None:
     print(json.dumps(result, indent=2, allow_nan=False))
 
 
@@ -95,10 +96,11 @@ def _table(rows: Sequence[Sequence[str]], widest: int = 30) -> None:
 
 
 def gain_file(file: "GainFile", output: Path | None) -> None:
-    from ..methods.wording import BASES, figure_text, numbers, shown_gains
+    from ..files.wording import figure_text, numbers_text
+    from ..workflows.summary import BASES, shown_gains
 
     print(f"{file.method}, sampled every {file.sample_time:g} s\n\nGains")
-    _table([(name, numbers(value)) for name, value in shown_gains(file).items()])
+    _table([(name, numbers_text(value)) for name, value in shown_gains(file).items()])
     for basis, heading in BASES.items():
         figures = {name: figure for name, figure in file.figures.items() if figure.basis == basis}
         if figures:
@@ -115,7 +117,7 @@ def gain_file(file: "GainFile", output: Path | None) -> None:
 
 
 def simulation(result: "Simulation", written: list[Path]) -> None:
-    from ..methods.wording import run_table
+    from ..workflows.summary import run_table
 
     header, *rows = run_table(result, _MAX_ROWS)
     _table([header, *rows], widest=44)
@@ -139,7 +141,7 @@ def sweep(points: "list[SweepPoint]", folder: Path) -> None:
     print(f"Wrote {' and '.join(map(str, written))}.")
 
 
-def exported(result: dict[str, Any]) -> None:
+def exported(result: dict[str, Json]) -> None:
     if "added_error" in result:
         print(
             f"Single precision moves the output by up to {result['added_error']:.3g} in simulation; "

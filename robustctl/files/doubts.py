@@ -2,19 +2,15 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
 
-import numpy as np
-
-from ..numerics.affine import Array
+from ..runtime.document import Json
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _DASHED = re.compile(rf"\s*(-?{_NUMBER})\s*-\s*({_NUMBER})\s*")
 _PLUS_MINUS = re.compile(rf"\s*(-?{_NUMBER})\s*\+-\s*({_NUMBER})\s*")
-_LARGEST_SAMPLED_POLE = 1.1  # a sampled plant may be a little unstable
 
 
-def doubtful_numbers(raw: Any, resolved: Any, key: str = "") -> Iterator[str]:
+def doubtful_numbers(raw: Json, resolved: Json, key: str = "") -> Iterator[str]:
     """Ranges and tolerances that were read as subtractions. `resolved` is the validated problem, as plain data."""
     if isinstance(raw, Mapping) and isinstance(resolved, Mapping):
         for name, value in raw.items():
@@ -32,14 +28,3 @@ def doubtful_numbers(raw: Any, resolved: Any, key: str = "") -> Iterator[str]:
                 f'{key}: "{raw}" is a subtraction, and equals {a - b:g}. For a range, {where} '
                 f"{{ range = [{low:g}, {high:g}] }}."
             )
-
-
-def sampled_by_mistake(A: Array) -> Iterator[str]:
-    """For a plant that is continuous only by default. Its poles may all lie where a sampled model has them."""
-    poles = np.linalg.eigvals(np.nan_to_num(A))
-    moving = poles[abs(poles) > 1e-9]  # the others may be delays
-    if len(moving) and np.all((moving.real > 1e-9) & (abs(moving) <= _LARGEST_SAMPLED_POLE)):
-        yield (
-            "plant: it is taken to be in continuous time, where it is unstable, but its poles lie where a discrete "
-            'model has them. Set plant.time to "discrete" if it is one, or to "continuous" if it is not.'
-        )

@@ -1,11 +1,11 @@
 """The gain file: gains, figures, and the certificate that lets anyone re-check them."""
 
 from dataclasses import asdict, dataclass, field, fields
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 from ..errors import InputError, located
 from ..runtime import Controller
-from ..runtime.document import FORMAT_VERSION, MAX_GAIN_FILE_BYTES, Fields, PathLike, read_document
+from ..runtime.document import FORMAT_VERSION, MAX_GAIN_FILE_BYTES, Fields, Json, PathLike, read_document
 from ..runtime.law import Law
 from ..runtime.laws import law_of, method_name
 from .writing import json_text, write
@@ -21,7 +21,7 @@ class Figure:
     `checked` (at finitely many points), `simulated`, or `informative` (it guarantees nothing).
     """
 
-    value: Any
+    value: Json
     basis: Basis
     meaning: str = ""
     unit: str = ""
@@ -34,13 +34,13 @@ class GainFile:
 
     method: str
     sample_time: float
-    problem: dict[str, Any]
-    gains: dict[str, Any]
-    runtime: dict[str, Any]  # constants of the law that follow from the problem and the gains
+    problem: dict[str, Json]
+    gains: dict[str, Json]
+    runtime: dict[str, Json]  # constants of the law that follow from the problem and the gains
     figures: dict[str, Figure] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-    certificate: dict[str, Any] = field(default_factory=dict)
-    provenance: dict[str, Any] = field(default_factory=dict)
+    certificate: dict[str, Json] = field(default_factory=dict)
+    provenance: dict[str, Json] = field(default_factory=dict)
 
     @classmethod
     def load(cls, path: PathLike) -> "GainFile":
@@ -71,7 +71,7 @@ class GainFile:
             )
         return text
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Json]:
         document = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         document["figures"] = {
             name: {key: value for key, value in asdict(figure).items() if value != ""}
@@ -84,7 +84,7 @@ class GainFile:
         return Controller(self.to_dict())
 
 
-def law(file: GainFile) -> Law:
+def control_law(file: GainFile) -> Law:
     return law_of(vars(file))
 
 

@@ -9,7 +9,7 @@ from ..errors import InputError
 MAX_ENTRIES = 100_000
 _MAX_NESTING = 30
 
-Rows = list[list[str]]
+TextRows = list[list[str]]
 
 _BLOCK_FUNCTIONS = ("eye", "zeros", "ones", "diag", "blkdiag")
 _HAS_MATRIX = re.compile(rf"\[|\b({'|'.join(_BLOCK_FUNCTIONS)}|horzcat)\(")
@@ -24,7 +24,7 @@ def is_matrix(text: str) -> bool:
     return bool(_HAS_MATRIX.search(text) or _ASSIGNMENT.match(text) or _printed_rows(text))
 
 
-def parse_literal(text: str) -> Rows:
+def parse_literal(text: str) -> TextRows:
     """Read "[0 1; -k/m -c/m]", "A = 1e-3*[eye(2) zeros(2,1)];" and the like, by MATLAB's rules."""
     if len(text) > 20 * MAX_ENTRIES:
         raise InputError("is too long for a matrix")
@@ -74,7 +74,7 @@ def _tokens(text: str) -> list[str]:
 # Between square brackets
 
 
-def _concatenation(body: str) -> Rows:
+def _concatenation(body: str) -> TextRows:
     rows: list[list[str]] = [[]]
     for token in _tokens(body):
         if token == ";" or (token.isspace() and "\n" in token):
@@ -112,14 +112,14 @@ def _elements(row: list[str]) -> list[list[str]]:
     return elements
 
 
-def _side_by_side(blocks: list[Rows]) -> Rows:
+def _side_by_side(blocks: list[TextRows]) -> TextRows:
     blocks = [block for block in blocks if block and block[0]]
     if len(heights := {len(block) for block in blocks}) > 1:
         raise InputError(f"has blocks of {' and '.join(map(str, sorted(heights)))} rows side by side; make them equal")
     return _limited([[entry for part in parts for entry in part] for parts in zip(*blocks)])
 
 
-def _limited(rows: Rows) -> Rows:
+def _limited(rows: TextRows) -> TextRows:
     _require_size(sum(map(len, rows)))
     if sum(len(entry) for row in rows for entry in row) > 40 * MAX_ENTRIES:
         raise InputError("is too long for a matrix")
@@ -158,7 +158,7 @@ def _scalar(tokens: list[str]) -> str:
     return "".join(parts)
 
 
-def _sum(tokens: list[str]) -> Rows:
+def _sum(tokens: list[str]) -> TextRows:
     if not _has_matrix(tokens):
         if not tokens:
             raise InputError('has an operator with nothing beside it, or nothing at all; write it like "[0 1; -2 -3]"')
@@ -170,7 +170,7 @@ def _sum(tokens: list[str]) -> Rows:
     return reduce(lambda a, b: _entrywise(a, "+", b), terms)
 
 
-def _product(tokens: list[str]) -> Rows:
+def _product(tokens: list[str]) -> TextRows:
     cuts = [i for i, token in enumerate(tokens) if token in ("*", "/", ".*", "./")]
     result, *factors = (_factor(tokens[first + 1 : last]) for first, last in zip([-1, *cuts], [*cuts, len(tokens)]))
     for cut, factor in zip(cuts, factors):
@@ -183,7 +183,7 @@ def _product(tokens: list[str]) -> Rows:
     return result
 
 
-def _factor(tokens: list[str]) -> Rows:
+def _factor(tokens: list[str]) -> TextRows:
     if not _has_matrix(tokens):
         return _sum(tokens)
     signs = next(i for i, token in enumerate(tokens) if token not in ("+", "-"))
@@ -209,7 +209,7 @@ def _factor(tokens: list[str]) -> Rows:
     return _entrywise([["-1"]], "*", result) if tokens[:signs].count("-") % 2 else result
 
 
-def _shape(rows: Rows) -> tuple[int, int]:
+def _shape(rows: TextRows) -> tuple[int, int]:
     for index, row in enumerate(rows, start=1):
         if len(row) != len(rows[0]):
             raise InputError(f"row {index} has {len(row)} entries, but row 1 has {len(rows[0])}")
@@ -225,7 +225,7 @@ def _combined(a: str, operator: str, b: str) -> str:
     return a if b == "1" else b if (a, operator) == ("1", "*") else f"({a}){operator}({b})"
 
 
-def _entrywise(a: Rows, operator: str, b: Rows) -> Rows:
+def _entrywise(a: TextRows, operator: str, b: TextRows) -> TextRows:
     if _shape(a) == (1, 1):
         a = [a[0] * len(row) for row in b]
     elif _shape(b) == (1, 1):
@@ -235,7 +235,7 @@ def _entrywise(a: Rows, operator: str, b: Rows) -> Rows:
     return _limited([[_combined(x, operator, y) for x, y in zip(*rows)] for rows in zip(_limited(a), _limited(b))])
 
 
-def _matrix_product(a: Rows, b: Rows) -> Rows:
+def _matrix_product(a: TextRows, b: TextRows) -> TextRows:
     if _shape(a)[1] != _shape(b)[0]:
         raise InputError(
             "multiplies a {} × {} matrix by a {} × {} one; check their sizes".format(*_shape(a), *_shape(b))
@@ -248,7 +248,7 @@ def _matrix_product(a: Rows, b: Rows) -> Rows:
     return _limited([_limited([[dot(row, column) for column in zip(*b)]])[0] for row in a])
 
 
-def _call(name: str, arguments: list[Rows]) -> Rows:
+def _call(name: str, arguments: list[TextRows]) -> TextRows:
     if name == "horzcat" or (not name and len(arguments) == 1):
         return _side_by_side(arguments)
     if name == "blkdiag":
@@ -272,7 +272,7 @@ def _call(name: str, arguments: list[Rows]) -> Rows:
     raise InputError(f"cannot use {name}(…) like this; write it as in zeros(2,3), eye(2) or diag([1 2])")
 
 
-def _whole_numbers(name: str, arguments: list[Rows]) -> list[int]:
+def _whole_numbers(name: str, arguments: list[TextRows]) -> list[int]:
     entries = [entry for argument in arguments for row in argument for entry in row]
     if len(entries) > (1 if name == "diag" else 2) or not all(re.fullmatch(r"-?[0-9]{1,6}", x) for x in entries):
         raise InputError(f"{name} needs its sizes as whole numbers, as in zeros(2,3) or diag([1 2],1)")

@@ -3,19 +3,18 @@
 import io
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, located, suggestion
-from ..runtime.document import read_bytes
+from ..runtime.document import Json, read_bytes
 from .cells import MAX_TABLE_BYTES
 from .matlab import MAX_ENTRIES, is_matrix, parse_literal
 from .tables import read_table
 from .text import read_users_text
 
 
-def read_matrix(path: Path, name: str | None, default: str) -> list[Any]:
+def read_matrix(path: Path, name: str | None, default: str) -> list[Json]:
     """The array called `name` in a file. Without a name: the only one, or the one called `default`."""
     with located(file=path):
         suffix = path.suffix.lower()
@@ -38,7 +37,7 @@ def read_matrix(path: Path, name: str | None, default: str) -> list[Any]:
         return np.atleast_1d(array).astype(float).tolist()
 
 
-def _from_table(path: Path, sheet: str | None, default: str) -> list[Any]:
+def _from_table(path: Path, sheet: str | None, default: str) -> list[Json]:
     if path.suffix.lower() in (".txt", ".dat") and sheet is None:
         text, _ = read_users_text(path, MAX_TABLE_BYTES)
         if text.rstrip(" ;'\n").endswith("]") or ("*" in text and is_matrix(text)):  # pasted from MATLAB

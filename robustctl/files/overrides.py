@@ -3,11 +3,11 @@
 import re
 from collections.abc import Mapping
 from copy import copy
-from typing import Any
 
 from ..errors import InputError
-from ..runtime.document import MAX_NESTING, require_shallow
-from .parameters import plain_name, split_tolerance
+from ..runtime.document import MAX_NESTING, Json, require_shallow
+from .names import plain_name
+from .text import split_tolerance
 
 
 def key_parts(key: str) -> list[str]:
@@ -15,7 +15,7 @@ def key_parts(key: str) -> list[str]:
     return [part.strip(" \"'") for part in re.split(r"[.\[\]]", key) if part] or [""]
 
 
-def overridden(raw: Mapping[str, Any], overrides: Mapping[str, Any] | None) -> dict[str, Any]:
+def overridden(raw: Mapping[str, Json], overrides: Mapping[str, Json] | None) -> dict[str, Json]:
     """`raw` with keys such as `design.kp_max` or `gains.Kp[0][0]` set. None removes a key. `raw` is not changed."""
     result = dict(raw)
     for key, value in (overrides or {}).items():
@@ -23,10 +23,10 @@ def overridden(raw: Mapping[str, Any], overrides: Mapping[str, Any] | None) -> d
         require_shallow(value, key=key)
         if len(parents) > MAX_NESTING:
             raise InputError("does not name a key or list entry of this problem", key=key[:60])
-        place: Any = result
+        place: Json = result
         try:
             for depth, part in enumerate(parents, start=1):
-                step: Any = int(part) if isinstance(place, list) else _as_spelt(part, place)
+                step: Json = int(part) if isinstance(place, list) else _as_spelt(part, place)
                 inner = place[step] if isinstance(place, list) else place.get(step, {})
                 if depth == len(parents) and last in ("nominal", "range", "percent"):
                     inner = _as_table(inner, last)
@@ -45,12 +45,12 @@ def overridden(raw: Mapping[str, Any], overrides: Mapping[str, Any] | None) -> d
     return result
 
 
-def _as_spelt(name: str, table: Any) -> str:
+def _as_spelt(name: str, table: Json) -> str:
     """The table's own spelling of a name. A gain file spells the micro sign as the Greek letter, for one."""
     return name if name in table else next((key for key in table if key == plain_name(name)), name)
 
 
-def _as_table(quantity: Any, setting: str) -> Any:
+def _as_table(quantity: Json, setting: str) -> Json:
     """A quantity as a table in which `setting` can be given without clashing with its rival."""
     if isinstance(quantity, str) and (parts := split_tolerance(quantity)):
         if setting == "nominal" and not parts[1].endswith("%"):

@@ -1,14 +1,18 @@
 """What every problem file has, and validation with errors worded for people."""
 
 from collections.abc import Iterable, Sequence
-from typing import Annotated, Any, Literal, Self, TypeVar, get_args, get_origin
+from typing import TYPE_CHECKING, Annotated, Literal, Self, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError, model_validator
 
 from ..errors import InputError, RobustctlError, suggestion
-from .parameters import require_one_spelling
+from ..runtime.document import Json
+from .names import require_one_spelling
 from .references import Reading
-from .values import AsWord, Count, Positive, Section
+from .values import AsKeyword, Count, Positive, Section
+
+if TYPE_CHECKING:
+    from ..proof.box import Box
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -18,7 +22,7 @@ class DesignSection(Section):
 
     seed: Count = 0
     time_limit: Positive = 300.0
-    solver: Annotated[Literal["clarabel", "scs"], AsWord] = "clarabel"
+    solver: Annotated[Literal["clarabel", "scs"], AsKeyword] = "clarabel"
 
 
 class ProblemBase(Section):
@@ -26,6 +30,17 @@ class ProblemBase(Section):
 
     method: str
     sample_time: Positive
+
+    if TYPE_CHECKING:  # every method declares these itself, with its own types
+
+        @property
+        def design(self) -> DesignSection: ...
+
+        @property
+        def gains(self) -> Section | None: ...
+
+        @property
+        def box(self) -> "Box": ...
 
     @model_validator(mode="after")
     def _settle(self) -> Self:
@@ -36,7 +51,7 @@ class ProblemBase(Section):
     def settle(self) -> None:
         """Check what involves several keys, and fill in what follows from them through `amend`."""
 
-    def expressions(self) -> list[Any]:
+    def expressions(self) -> list[Json]:
         """All entries that may use `[parameters]`, in nested lists."""
         return []
 
@@ -45,12 +60,12 @@ class ProblemBase(Section):
         return ()
 
 
-def amend(section: Section, **values: Any) -> None:
+def amend(section: Section, **values: Json) -> None:
     """Replace values while a problem is being validated. Sections are frozen to everything else."""
     section.__dict__.update(values)
 
 
-def validate(model: type[Model], raw: Any, reading: Reading | None = None, prefix: str = "") -> Model:
+def validate(model: type[Model], raw: Json, reading: Reading | None = None, prefix: str = "") -> Model:
     """`raw` as a `model`. File references are allowed only with a `reading`."""
     try:
         return model.model_validate(raw, context=reading)
@@ -95,7 +110,7 @@ def _intended(model: type[BaseModel], location: tuple[int | str, ...]) -> str:
     return getattr(here, "hints", {}).get(name) or suggestion(name, here.model_fields)
 
 
-def _sections(annotation: Any, path: tuple[str, ...]) -> Any:
+def _sections(annotation: Json, path: tuple[str, ...]) -> Json:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield path, annotation
         for name, entry in annotation.model_fields.items():

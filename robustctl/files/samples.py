@@ -2,11 +2,12 @@
 
 from functools import partial
 from itertools import pairwise
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, ValidationInfo
 
 from ..errors import InputError, located
+from ..runtime.document import Json
 from .problem_file import validate
 from .references import LOG, Reference, file_reference, reading_of, referenced
 from .series import Choices, Wanted, series_of
@@ -14,11 +15,11 @@ from .tables import read_table
 from .values import Positive, Section
 
 
-def _listed(value: Any) -> Any:
+def _listed(value: Json) -> Json:
     return value if isinstance(value, list) else [value]
 
 
-def _unit_text(value: Any) -> Any:
+def _unit_text(value: Json) -> Json:
     return repr(value) if type(value) in (int, float) else value
 
 
@@ -44,7 +45,7 @@ class Samples(Section):
     rows: list[list[float]]
 
 
-def _read(wanted: Wanted, value: Any, info: ValidationInfo) -> Any:
+def _read(wanted: Wanted, value: Json, info: ValidationInfo) -> Json:
     if isinstance(value, str):
         reference = file_reference(value) or Reference(value)
         source = _Source(file=reference.file, sheet=reference.name)

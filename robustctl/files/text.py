@@ -50,3 +50,9 @@ def require_no_escapes(name: str) -> None:
                 f"has a backslash that TOML reads, with the letter after it, as the escape \\{letter}; write the "
                 "path with forward slashes, or in single quotes"
             )
+
+
+def split_tolerance(text: str) -> tuple[str, str] | None:
+    """The two sides of "0.5 ± 0.1", however the sign is typed."""
+    parts = PLUS_MINUS.split(text)
+    return (parts[0].strip(), parts[1].strip()) if len(parts) == 2 and parts[0].strip() else None

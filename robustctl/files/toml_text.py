@@ -3,10 +3,9 @@
 import re
 import tomllib
 from collections.abc import Mapping
-from typing import Any
 
 from ..errors import InputError
-from ..runtime.document import PathLike, require_shallow
+from ..runtime.document import Json, PathLike, require_shallow
 from .references import file_reference
 from .text import OTHER_CODE_PAGE, plain_typography, read_users_text
 
@@ -23,7 +22,7 @@ _COMMENT_OR_STRING = re.compile(
 _BARE_KEY = re.compile(r"(?<![\w-])[\w-]+(?=\s*[=.\]])")
 
 
-def read_toml(path: PathLike) -> dict[str, Any]:
+def read_toml(path: PathLike) -> dict[str, Json]:
     text, doubt = read_users_text(path, MAX_PROBLEM_BYTES)
     if doubt and "\ufffd" in _COMMENT_OR_STRING.sub(lambda found: found[0] * (found[0][0] != "#"), text):
         raise InputError(f"{OTHER_CODE_PAGE}; save it as UTF-8", file=str(path))
@@ -39,7 +38,7 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         raise InputError(f"is not valid TOML: {str(error)[:200]}{shown}; {advice}", file=str(path)) from None
 
 
-def parse_value(text: str) -> Any:
+def parse_value(text: str) -> Json:
     """A value from the command line: TOML where that parses, and else the text itself."""
     try:
         return _loaded(f"value = {text.strip()}")["value"]
@@ -48,13 +47,13 @@ def parse_value(text: str) -> Any:
         return float(text) if re.fullmatch(r"[-+]?(\d+\.|\.\d+)([eE][-+]?\d+)?", text) else text
 
 
-def _loaded(text: str) -> dict[str, Any]:
+def _loaded(text: str) -> dict[str, Json]:
     try:
         data = tomllib.loads(_repaired(text))
     except ValueError:  # a string may open with a straight quote and close with a curly one
         data = tomllib.loads(_repaired(plain_typography(text)))
     require_shallow(data)
-    result: dict[str, Any] = _with_plain_values(data)
+    result: dict[str, Json] = _with_plain_values(data)
     return result
 
 
@@ -71,7 +70,7 @@ def _repaired(text: str) -> str:
     return "".join(parts)
 
 
-def _with_plain_values(value: Any, key: str = "") -> Any:
+def _with_plain_values(value: Json, key: str = "") -> Json:
     """With plain typography in every string but the names of files, sheets and columns."""
     if isinstance(value, Mapping):
         return value if "file" in value else {name: _with_plain_values(entry, name) for name, entry in value.items()}

@@ -1,6 +1,6 @@
 """The value types of problem files. Each accepts what people type, and keeps one canonical form."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import (
     AfterValidator,
@@ -14,12 +14,13 @@ from pydantic import (
 )
 
 from ..errors import InputError
+from ..runtime.document import Json
 from ..runtime.expression import parse
 from .matlab import MAX_ENTRIES, is_matrix, parse_literal
 from .matrices import read_matrix
 from .poles import complex_numbers, in_conjugate_pairs
 from .references import file_reference, referenced
-from .writing import plain
+from .writing import json_ready
 
 MAX_STATES = 60
 
@@ -30,7 +31,7 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
 
-def entry(value: Any) -> float | str:
+def entry(value: Json) -> float | str:
     """A finite number, or the text of an expression that has names in it."""
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise InputError(f"should be a number or an expression in quotes, not {_described(value)}")
@@ -44,23 +45,23 @@ def entry(value: Any) -> float | str:
     return float(value)
 
 
-def number(value: Any) -> float:
+def number(value: Json) -> float:
     if isinstance(result := entry(value), str):
         raise InputError(f'should be a number, not "{result}"')
     return result
 
 
-def _whole(value: Any) -> int:
+def _whole(value: Json) -> int:
     if not (result := number(value)).is_integer():
         raise InputError(f"should be a whole number, not {result:g}")
     return int(result)
 
 
-def _described(value: Any) -> str:
+def _described(value: Json) -> str:
     return "a list" if isinstance(value, list) else "a table" if isinstance(value, dict) else str(value)[:40].lower()
 
 
-def nested(value: Any, info: ValidationInfo) -> Any:
+def as_nested_lists(value: Json, info: ValidationInfo) -> Json:
     """Lists from a MATLAB literal, a file reference or an array. Anything else is left as it is."""
     if isinstance(value, dict) and "file" in value and value.keys() <= {"file", "name"}:
         name = None if value.get("name") is None else str(value["name"])
@@ -70,11 +71,11 @@ def nested(value: Any, info: ValidationInfo) -> Any:
             return read_matrix(referenced(reference.file, info), reference.name, info.field_name or "")
         if is_matrix(value):
             return parse_literal(value)
-    return plain(value)
+    return json_ready(value)
 
 
-def _flat(value: Any, info: ValidationInfo) -> list[Any]:
-    value = nested(value, info)
+def _flat(value: Json, info: ValidationInfo) -> list[Json]:
+    value = as_nested_lists(value, info)
     if not isinstance(value, list):
         return [value]
     if value and all(isinstance(row, list) for row in value):
@@ -84,9 +85,9 @@ def _flat(value: Any, info: ValidationInfo) -> list[Any]:
     return value
 
 
-def rows(value: Any, info: ValidationInfo) -> list[list[Any]]:
-    """A rectangular matrix. A flat list becomes one row, which `oriented` may turn into a column."""
-    value = nested(value, info)
+def rows(value: Json, info: ValidationInfo) -> list[list[Json]]:
+    """A rectangular matrix. A flat list becomes one row, which `require_shape` may turn into a column."""
+    value = as_nested_lists(value, info)
     value = value if isinstance(value, list) else [value]
     if not any(isinstance(row, list) for row in value):
         value = [value]
@@ -100,7 +101,7 @@ def rows(value: Any, info: ValidationInfo) -> list[list[Any]]:
     return value
 
 
-def oriented(matrix: Any, height: int | None, width: int | None, key: str, why: str) -> Any:
+def require_shape(matrix: Json, height: int | None, width: int | None, key: str, why: str) -> Json:
     """`matrix` with the given shape; None is any size. A single row is turned if only a column fits."""
     if height in (None, len(matrix)) and width in (None, len(matrix[0])):
         return matrix
@@ -112,19 +113,19 @@ def oriented(matrix: Any, height: int | None, width: int | None, key: str, why: 
     raise InputError(f"is {len(matrix)} × {len(matrix[0])}, but needs {wanted} ({why})", key=key)
 
 
-def sized(values: Any, length: int, key: str, why: str) -> Any:
+def require_length(values: Json, length: int, key: str, why: str) -> Json:
     if len(values) != length:
         raise InputError(f"has length {len(values)}, but needs {length} ({why})", key=key)
     return values
 
 
-def _complex(value: Any) -> list[complex]:
+def _complex(value: Json) -> list[complex]:
     if isinstance(value, str):
         return complex_numbers(value)
     return [value if isinstance(value, complex) else complex(number(value))]
 
 
-def _poles(value: Any, info: ValidationInfo) -> list[str]:
+def _poles(value: Json, info: ValidationInfo) -> list[str]:
     return in_conjugate_pairs(pole for item in _flat(value, info)[: 4 * MAX_STATES] for pole in _complex(item))
 
 
@@ -134,9 +135,9 @@ def _interval(value: list[float]) -> list[float]:
     return value
 
 
-def _limits(given: Any, info: ValidationInfo) -> list[list[float]]:
+def _limits(given: Json, info: ValidationInfo) -> list[list[float]]:
     """[low, high] for each input. A plain number means ± that number."""
-    value = nested(given, info)
+    value = as_nested_lists(given, info)
     items = value if isinstance(value, list) else [value]
     rows = [[number(x) for x in item] if isinstance(item, list) else [number(item)] for item in items]
     if isinstance(given, str) and len(rows) == 1 and all(limit > 0 for limit in rows[0]):
@@ -147,13 +148,13 @@ def _limits(given: Any, info: ValidationInfo) -> list[list[float]]:
     return pairs
 
 
-def word(value: Any) -> Any:
+def as_keyword(value: Json) -> Json:
     """A keyword, in any case."""
     return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
 
 
 _Loose = float | str
-_Source = str | dict[str, Any]
+_Source = str | dict[str, Json]
 
 Number = Annotated[float, BeforeValidator(number, json_schema_input_type=_Loose)]
 Positive = Annotated[float, Field(gt=0), BeforeValidator(number, json_schema_input_type=PositiveFloat | str)]
@@ -161,9 +162,9 @@ NonNegative = Annotated[float, Field(ge=0), BeforeValidator(number, json_schema_
 Count = Annotated[int, Field(ge=0), BeforeValidator(_whole)]
 Entry = Annotated[float | str, BeforeValidator(entry)]
 
-AsList = BeforeValidator(_flat, json_schema_input_type=list[Any] | float | _Source)
-AsRows = BeforeValidator(rows, json_schema_input_type=list[Any] | float | _Source)
-AsWord = BeforeValidator(word)
+AsList = BeforeValidator(_flat, json_schema_input_type=list[Json] | float | _Source)
+AsRows = BeforeValidator(rows, json_schema_input_type=list[Json] | float | _Source)
+AsKeyword = BeforeValidator(as_keyword)
 
 Numbers = Annotated[list[Number], AsList]
 Sizes = Annotated[list[NonNegative], AsList]
@@ -173,4 +174,4 @@ Interval = Annotated[Numbers, AfterValidator(_interval)]
 Matrix = Annotated[list[list[Entry]], AsRows]
 NumberMatrix = Annotated[list[list[Number]], AsRows]
 Poles = Annotated[list[str], BeforeValidator(_poles, json_schema_input_type=list[_Loose] | str)]
-Limits = Annotated[list[list[float]], BeforeValidator(_limits, json_schema_input_type=list[Any] | _Loose)]
+Limits = Annotated[list[list[float]], BeforeValidator(_limits, json_schema_input_type=list[Json] | _Loose)]

@@ -7,10 +7,9 @@ import os
 import secrets
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError
-from ..runtime.document import PathLike
+from ..runtime.document import Json, PathLike
 
 
 def write(path: PathLike, content: str | bytes | Iterable[str]) -> None:
@@ -41,10 +40,10 @@ def write(path: PathLike, content: str | bytes | Iterable[str]) -> None:
         raise InputError(f"cannot be written ({error.strerror}); choose another path", file=str(path)) from None
 
 
-def csv_text(rows: Iterable[Sequence[Any]]) -> str:
+def csv_text(rows: Iterable[Sequence[Json]]) -> str:
     """CSV in which no text can be taken for a spreadsheet formula."""
 
-    def safe(cell: Any) -> Any:
+    def safe(cell: Json) -> Json:
         if not isinstance(cell, str):
             return cell
         cell = " ".join(cell.split())
@@ -55,7 +54,7 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
     return buffer.getvalue()
 
 
-def json_text(value: Any, indent: str = "") -> str:
+def json_text(value: Json, indent: str = "") -> str:
     """Strict JSON, indented, with each row of numbers on one line."""
     inner = indent + "  "
     if isinstance(value, dict) and value:
@@ -67,10 +66,10 @@ def json_text(value: Any, indent: str = "") -> str:
     return flat
 
 
-def plain(value: Any) -> Any:
+def json_ready(value: Json) -> Json:
     """Arrays, tuples and NumPy scalars as the lists and numbers that JSON holds."""
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, dict):
-        return {key: plain(entry) for key, entry in value.items()}
-    return [plain(entry) for entry in value] if isinstance(value, list | tuple) else value
+        return {key: json_ready(entry) for key, entry in value.items()}
+    return [json_ready(entry) for entry in value] if isinstance(value, list | tuple) else value

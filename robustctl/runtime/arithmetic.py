@@ -10,8 +10,10 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
-Scalar = Any
-Vector = Sequence[Scalar]
+# A float, an array, a traced value or an enclosure: whatever has the arithmetic operators. It is the one place where
+# the types are left open, since the same code really runs on all of them.
+Numeric = Any
+Vector = Sequence[Numeric]
 
 ELEMENTARY = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt")
 
@@ -62,7 +64,7 @@ ON_FLOATS: dict[str, Callable[..., Any]] = {
 }
 
 
-def call(name: str, *arguments: Scalar) -> Scalar:
+def call(name: str, *arguments: Numeric) -> Numeric:
     """Apply the function `name` in the arithmetic of its arguments."""
     for argument in arguments:
         if hasattr(argument, "apply"):
@@ -86,38 +88,38 @@ sign = partial(call, "sign")
 isfinite = partial(call, "isfinite")
 
 
-def where(condition: Scalar, a: Scalar, b: Scalar) -> Scalar:
+def where(condition: Numeric, a: Numeric, b: Numeric) -> Numeric:
     """`a if condition else b`. Both sides are always evaluated."""
     if isinstance(condition, bool):
         return a if condition else b
     return call("where", condition, a, b)
 
 
-def clip(x: Scalar, low: Scalar, high: Scalar) -> Scalar:
+def clip(x: Numeric, low: Numeric, high: Numeric) -> Numeric:
     return minimum(maximum(x, low), high)
 
 
-def total(terms: Iterable[Scalar]) -> Scalar:
+def total(terms: Iterable[Numeric]) -> Numeric:
     """Sum from left to right. The built-in `sum` compensates floats on some Python versions."""
-    result: Scalar = 0.0
+    result: Numeric = 0.0
     for term in terms:
         result = result + term
     return result
 
 
-def dot(row: Vector, column: Vector) -> Scalar:
+def dot(row: Vector, column: Vector) -> Numeric:
     return total(a * b for a, b in zip(row, column, strict=True))
 
 
-def product(matrix: Sequence[Vector], column: Vector) -> list[Scalar]:
+def product(matrix: Sequence[Vector], column: Vector) -> list[Numeric]:
     return [dot(row, column) for row in matrix]
 
 
-def added(*vectors: Vector) -> list[Scalar]:
+def added(*vectors: Vector) -> list[Numeric]:
     return [total(entries) for entries in zip(*vectors, strict=True)]
 
 
-def solved(rows: list[list[Scalar]]) -> list[Scalar]:
+def solved(rows: list[list[Numeric]]) -> list[Numeric]:
     """x with A x = b, from the rows of [A b]. It pivots by choices rather than branches, so it can be traced."""
     n = len(rows)
     for i in range(n):
@@ -129,7 +131,7 @@ def solved(rows: list[list[Scalar]]) -> list[Scalar]:
         for j in range(i + 1, n):
             factor = divide(rows[j][i], rows[i][i])
             rows[j] = [a - factor * b for a, b in zip(rows[j], rows[i])]
-    x: list[Scalar] = []
+    x: list[Numeric] = []
     for i in reversed(range(n)):
         x.insert(0, divide(rows[i][n] - dot(rows[i][i + 1 : n], x), rows[i][i]))
     return x

@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 from ..errors import InputError, located
 from .arithmetic import ON_FLOATS
-from .document import PathLike, read_document
+from .document import Json, PathLike, read_document
 from .law import Law, Port, Status
 from .laws import law_of
 from .trace import INFIX, python_literal
@@ -30,7 +29,7 @@ class Controller:
 
     step: Callable[..., tuple[float, ...]]
 
-    def __init__(self, document: Mapping[str, Any]) -> None:
+    def __init__(self, document: Mapping[str, Json]) -> None:
         self._document = document
         self._law = law_of(document)
         self._memory = self._law.memory()
@@ -44,7 +43,7 @@ class Controller:
         """What happened in the latest step."""
         return Status(int(self._memory[-1]))
 
-    def reset(self, *, u: Any = None) -> None:
+    def reset(self, *, u: Json = None) -> None:
         """Forget the past and clear a fault. With `u`, a PIν controller's next output is exactly `u`."""
         if u is not None:
             if self._law.takeover is None:
@@ -54,7 +53,7 @@ class Controller:
                 raise InputError("should be finite", key="u")
         self._memory[:] = self._law.memory(u)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Json, ...]:
         # A copy must get a step function of its own, or both would share one memory.
         return Controller, (self._document,), list(self._memory)
 
@@ -92,20 +91,20 @@ def compile_step(law: Law, memory: list[float], *, announce: bool = True) -> Cal
     lines.append(f"except ZeroDivisionError: u = careful({vectors})")
     lines += [f"if memory[-1] != {state[-1]}: announce({state[-1]}, memory[-1])"] * announce + ["return u"]
 
-    def careful(*inputs: Any) -> tuple[float, ...]:
+    def careful(*inputs: Json) -> tuple[float, ...]:
         # Python raises where C gives a non-finite value. On floats, the law's `divide` does as C does.
         u, memory[:] = law.guarded(memory, *inputs)
         return tuple(u)
 
-    scope: dict[str, Any] = {**ON_FLOATS, "inf": math.inf, "nan": math.nan, "ports": law.ports, "memory": memory}
+    scope: dict[str, Json] = {**ON_FLOATS, "inf": math.inf, "nan": math.nan, "ports": law.ports, "memory": memory}
     scope |= {"floats": _floats, "announce": _announce, "careful": careful}
     header = f"def step(*, {', '.join(port.name for port in law.ports)}):"
     exec("\n    ".join([header, *lines]), scope)
     return scope["step"]
 
 
-def _floats(value: Any, port: Port) -> list[float]:
-    """Any number, sequence or column vector of the right length, as floats."""
+def _floats(value: Json, port: Port) -> list[float]:
+    """Json number, sequence or column vector of the right length, as floats."""
     if hasattr(value, "ravel"):
         value = value.ravel().tolist()
     try:

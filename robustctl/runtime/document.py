@@ -16,6 +16,8 @@ MAX_GAIN_FILE_BYTES = 128 << 20  # has room for the largest table that a problem
 MAX_NESTING = 32  # of lists and tables; far more than any key needs, and far less than Python can recurse
 MAX_DIMENSION = 4096
 
+Json = Any  # data from a file, or on its way to one: numbers, text, and lists and tables of them
+Rows = list[list[float]]  # a matrix
 PathLike = str | os.PathLike[str]
 
 
@@ -51,7 +53,7 @@ def decoded(data: bytes, path: PathLike) -> str:
     raise InputError("is not a text file; save it as UTF-8 text", file=str(path))
 
 
-def read_document(path: PathLike) -> dict[str, Any]:
+def read_document(path: PathLike) -> dict[str, Json]:
     """The JSON of a gain file whose format this release knows."""
     with located(file=path):
         text = decoded(read_bytes(path, MAX_GAIN_FILE_BYTES), path)
@@ -72,7 +74,7 @@ def read_document(path: PathLike) -> dict[str, Any]:
         return document
 
 
-def require_shallow(data: Any, key: str | None = None) -> None:
+def require_shallow(data: Json, key: str | None = None) -> None:
     """Refuse lists and tables that are nested so deeply that the code that walks them would run out of stack."""
     level = [data]
     for _ in range(MAX_NESTING):
@@ -88,7 +90,7 @@ def _finite(text: str) -> float:
     return value
 
 
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _unique(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
     # Two readers could disagree on which of two equal keys counts.
     if len(table := dict(pairs)) < len(pairs):
         raise ValueError("a key appears twice")
@@ -99,7 +101,7 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 class Fields:
     """A JSON object whose entries are fetched by type. Errors name the entry."""
 
-    data: Mapping[str, Any]
+    data: Mapping[str, Json]
     prefix: str = ""
 
     def __contains__(self, key: str) -> bool:
@@ -126,14 +128,14 @@ class Fields:
             raise self.error(key, f"a whole number from 0 to {most}")
         return value
 
-    def optional(self, key: str, *shape: int | None) -> Any:
+    def optional(self, key: str, *shape: int | None) -> Json:
         return self.array(key, *shape) if key in self else None
 
-    def array(self, key: str, *shape: int | None, text: bool = False) -> Any:
+    def array(self, key: str, *shape: int | None, text: bool = False) -> Json:
         """Nested lists of floats, or also of strings. A size of None is free, but the same throughout."""
         sizes = list(shape)
 
-        def read(value: Any, depth: int) -> Any:
+        def read(value: Json, depth: int) -> Json:
             if depth == len(sizes):
                 if text and isinstance(value, str):
                     return value

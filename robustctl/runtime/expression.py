@@ -8,16 +8,15 @@ import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any
 
 from ..errors import InputError, suggestion
-from .arithmetic import ELEMENTARY, Scalar, call, divide, floor, maximum, minimum, power, sign
+from .arithmetic import ELEMENTARY, Numeric, call, divide, floor, maximum, minimum, power, sign
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
 MAX_EXPONENT = 64
 
-FUNCTIONS: dict[str, Callable[..., Scalar]] = {
+FUNCTIONS: dict[str, Callable[..., Numeric]] = {
     **{name: partial(call, name) for name in ELEMENTARY},
     "abs": abs,
     "sign": sign,
@@ -28,7 +27,7 @@ FUNCTIONS: dict[str, Callable[..., Scalar]] = {
 CONSTANTS = {"pi": math.pi, "π": math.pi}
 
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
-_ACTIONS: dict[str, Callable[..., Scalar]] = {
+_ACTIONS: dict[str, Callable[..., Numeric]] = {
     **FUNCTIONS,
     "+": operator.add,
     "-": operator.sub,
@@ -40,7 +39,7 @@ _ACTIONS: dict[str, Callable[..., Scalar]] = {
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "²": "^2", "³": "^3"})
 
 # A number, a name, or (operation, operand, ...).
-Tree = float | str | tuple[Any, ...]
+Tree = float | str | tuple[Numeric, ...]
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ class Expression:
         for name in sorted(self.names.difference(known)):
             raise InputError(f"unknown name '{name}' in \"{self.text}\"; {suggestion(name, known)}")
 
-    def __call__(self, values: Mapping[str, Scalar], lift: Callable[[float], Scalar] = float) -> Scalar:
+    def __call__(self, values: Mapping[str, Numeric], lift: Callable[[float], Numeric] = float) -> Numeric:
         """Evaluate in the arithmetic of `values`; `lift` takes literals into that arithmetic."""
         return evaluate(self.tree, values, lift)
 
@@ -68,7 +67,7 @@ def names_in(tree: Tree) -> frozenset[str]:
     return frozenset([tree] if isinstance(tree, str) else [])
 
 
-def evaluate(tree: Tree, values: Mapping[str, Scalar], lift: Callable[[float], Scalar] = float) -> Scalar:
+def evaluate(tree: Tree, values: Mapping[str, Numeric], lift: Callable[[float], Numeric] = float) -> Numeric:
     if isinstance(tree, str):
         return values[tree]
     if not isinstance(tree, tuple):

@@ -7,7 +7,7 @@ from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
-from .arithmetic import Scalar, Vector, clip, isfinite, total, where
+from .arithmetic import Numeric, Vector, clip, isfinite, total, where
 from .trace import Program, trace
 
 
@@ -31,8 +31,8 @@ class Port(NamedTuple):
 class Step(NamedTuple):
     u: Vector
     state: Vector
-    status: Scalar = 0.0
-    fault: Scalar = False
+    status: Numeric = 0.0
+    fault: Numeric = False
 
 
 @dataclass(frozen=True)
@@ -76,17 +76,17 @@ class Law:
         return trace(self.guarded, len(self.memory()), *(port.size for port in self.ports))
 
 
-def split(values: Iterable[Scalar], *sizes: int) -> list[Vector]:
+def split(values: Iterable[Numeric], *sizes: int) -> list[Vector]:
     """Cut a flat vector into consecutive parts."""
     rest = iter(values)
     return [list(islice(rest, size)) for size in sizes]
 
 
-def flag(status: Status, condition: Scalar) -> Scalar:
+def flag(status: Status, condition: Numeric) -> Numeric:
     return where(condition, float(status), 0.0)
 
 
-def limited(demand: Vector, limits: Vector | None) -> tuple[Vector, Scalar]:
+def limited(demand: Vector, limits: Vector | None) -> tuple[Vector, Numeric]:
     """The demand within its [low, high] limits, and the status that results."""
     if limits is None:
         return demand, 0.0

@@ -8,13 +8,12 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from .arithmetic import CHOICES, Scalar, Vector
+from .arithmetic import CHOICES, Numeric, Vector
 
 
-def _operator(name: str, swap: bool = False) -> Callable[..., Any]:
-    def method(self: "Node", *other: Scalar) -> Scalar:
+def _operator(name: str, swap: bool = False) -> Callable[..., Numeric]:
+    def method(self: "Node", *other: Numeric) -> Numeric:
         return self.apply(name, *other, self) if swap else self.apply(name, self, *other)
 
     return method
@@ -26,11 +25,11 @@ class Node:
     __slots__ = ("index", "known", "name", "operands")
     __array_ufunc__ = None
 
-    def __init__(self, known: dict[Any, "Node"], name: str, operands: tuple[Scalar, ...]) -> None:
+    def __init__(self, known: dict[Numeric, "Node"], name: str, operands: tuple[Numeric, ...]) -> None:
         self.known, self.name, self.operands, self.index = known, name, operands, len(known)
         known[name, operands] = self
 
-    def apply(self, name: str, *operands: Scalar) -> Scalar:
+    def apply(self, name: str, *operands: Numeric) -> Numeric:
         if name in CHOICES:
             return CHOICES[name](*operands)
         operands = tuple(x if isinstance(x, Node) else float(x) for x in operands)
@@ -52,7 +51,7 @@ class Node:
     __neg__, __abs__ = _operator("negative"), _operator("abs")
 
 
-def _simplified(name: str, operands: tuple[Scalar, ...]) -> Scalar | None:
+def _simplified(name: str, operands: tuple[Numeric, ...]) -> Numeric | None:
     """The result, where zeros and ones decide it. Gain matrices are full of them."""
     match name, *operands:
         case ("add", 0.0, x) | ("add" | "subtract" | "or", x, 0.0):
@@ -75,16 +74,16 @@ class Program:
     """`outputs` as a function of `inputs`. Outputs and operands are nodes or floats."""
 
     inputs: tuple[tuple[Node, ...], ...]
-    outputs: tuple[tuple[Scalar, ...], ...]
+    outputs: tuple[tuple[Numeric, ...], ...]
     steps: tuple[Node, ...]
 
     def replay(
-        self, apply: Callable[..., Scalar], *inputs: Vector, lift: Callable[[float], Scalar] = float
-    ) -> list[list[Scalar]]:
+        self, apply: Callable[..., Numeric], *inputs: Vector, lift: Callable[[float], Numeric] = float
+    ) -> list[list[Numeric]]:
         """Run in another arithmetic: `apply(name, *operands)` does each step, `lift` each constant."""
         values = {node: x for nodes, given in zip(self.inputs, inputs) for node, x in zip(nodes, given)}
 
-        def value(x: Scalar) -> Scalar:
+        def value(x: Numeric) -> Numeric:
             return values[x] if isinstance(x, Node) else lift(x)
 
         for node in self.steps:
@@ -98,7 +97,7 @@ class Program:
         text = {node: name for nodes, names in zip(self.inputs, inputs) for node, name in zip(nodes, names)}
         uses = Counter(x for group in (*self.outputs, *(s.operands for s in self.steps)) for x in group)
 
-        def spelt(x: Scalar) -> str:
+        def spelt(x: Numeric) -> str:
             return text[x] if isinstance(x, Node) else literal(x)
 
         assignments: list[tuple[str, str, Node]] = []
@@ -113,7 +112,7 @@ class Program:
 
 def trace(function: Callable[..., Sequence[Vector]], *sizes: int) -> Program:
     """Trace a function from vectors of the given sizes to a sequence of vectors."""
-    known: dict[Any, Node] = {}
+    known: dict[Numeric, Node] = {}
     inputs = tuple(tuple(Node(known, "input", (i, j)) for j in range(n)) for i, n in enumerate(sizes))
     outputs = tuple(tuple(x if isinstance(x, Node) else float(x) for x in v) for v in function(*inputs))
     needed = set(_nodes(x for group in outputs for x in group))
@@ -124,7 +123,7 @@ def trace(function: Callable[..., Sequence[Vector]], *sizes: int) -> Program:
     return Program(inputs, outputs, steps)
 
 
-def _nodes(values: Any) -> Iterator[Node]:
+def _nodes(values: Numeric) -> Iterator[Node]:
     return (x for x in values if isinstance(x, Node))
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
-from typing import Any
 
 import numpy as np
 
@@ -12,14 +11,17 @@ from ..errors import CheckError, InputError, SolverError, located
 from ..files.depfile import depfile_text
 from ..files.gain_file import Figure, GainFile
 from ..files.outputs import is_file, protect
-from ..files.writing import plain, write
-from ..methods import example, part
-from ..methods.common import Bound, Draft
-from ..methods.wording import rounded_up
-from ..numerics.job import WORK_LIMIT, Allowance, Job, Progress
-from ..runtime.document import PathLike
+from ..files.problem_file import ProblemBase
+from ..files.wording import rounded_up
+from ..files.writing import json_ready, write
+from ..job import Job, Progress
+from ..methods import example, load_method
+from ..methods.contract import Draft
+from ..proof.allowance import WORK_LIMIT, Allowance
+from ..proof.claims import Bound
+from ..runtime.document import Json, PathLike
 from .loading import ProblemSource, path_of, problem_of, raw_problem, with_warnings
-from .verify import derived
+from .verify import derived_bounds
 
 
 def init(method: str, output: PathLike | None = None, *, force: bool = False) -> str:
@@ -34,13 +36,13 @@ def init(method: str, output: PathLike | None = None, *, force: bool = False) ->
     return text
 
 
-def schema(method: str) -> dict[str, Any]:
+def schema(method: str) -> dict[str, Json]:
     """The JSON Schema of a method's problem files, for editors."""
-    result: dict[str, Any] = part(method, "problem").Problem.model_json_schema()
+    result: dict[str, Json] = load_method(method).problem_type.model_json_schema()
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_with_schema_keywords(result)}
 
 
-def _with_schema_keywords(node: Any) -> Any:
+def _with_schema_keywords(node: Json) -> Json:
     """Pydantic leaves its own names on limits that follow a validator, and JSON Schema ignores those."""
     if isinstance(node, list):
         return [_with_schema_keywords(entry) for entry in node]
@@ -54,7 +56,7 @@ def design(
     problem: ProblemSource,
     output: PathLike | None = None,
     *,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, Json] | None = None,
     depfile: PathLike | None = None,
     progress: Progress | None = None,
 ) -> GainFile:
@@ -71,7 +73,7 @@ def analyze(
     problem: ProblemSource,
     output: PathLike | None = None,
     *,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, Json] | None = None,
     depfile: PathLike | None = None,
     progress: Progress | None = None,
 ) -> GainFile:
@@ -83,7 +85,7 @@ def _produce(
     command: str,
     source: ProblemSource,
     output: PathLike | None,
-    overrides: Mapping[str, Any] | None,
+    overrides: Mapping[str, Json] | None,
     depfile: PathLike | None,
     progress: Progress | None,
 ) -> GainFile:
@@ -104,15 +106,16 @@ def _produce(
     return file
 
 
-def solve(command: str, problem: Any, doubts: Sequence[str] = (), progress: Progress | None = None) -> GainFile:
+def solve(command: str, problem: ProblemBase, doubts: Sequence[str] = (), progress: Progress | None = None) -> GainFile:
     """Search, then prove: the figures marked `proved` are those that the checker derives from the file."""
     job, allowance = Job(problem.design.time_limit, progress), Allowance(np.inf, progress)
     try:
         with np.errstate(all="ignore"):
-            draft: Draft = getattr(part(problem.method, "design"), command)(problem, job)
+            designer = load_method(problem.method).designer()
+            draft = (designer.design if command == "design" else designer.analyze)(problem, job)
             job.show("checking the certificate")
-            file = replace(draft.file, certificate=plain(draft.file.certificate))
-            bounds = derived(file, problem, allowance)
+            file = replace(draft.file, certificate=json_ready(draft.file.certificate))
+            bounds = derived_bounds(file, problem, allowance)
     except CheckError as error:
         raise CheckError(f"no certificate found: {error.message}", key=error.key) from None
     except (np.linalg.LinAlgError, ArithmeticError) as error:
@@ -123,13 +126,13 @@ def solve(command: str, problem: Any, doubts: Sequence[str] = (), progress: Prog
     warnings[:0] = doubts
     if allowance.spent > WORK_LIMIT:
         warnings.append(f"The proof is long: verify, export and report need --work-limit {np.ceil(allowance.spent):g}.")
-    figures = {name: replace(figure, value=plain(figure.value)) for name, figure in figures.items()}
+    figures = {name: replace(figure, value=json_ready(figure.value)) for name, figure in figures.items()}
     # JSON has no infinity; a figure such as a margin that is unlimited is left out.
     figures = {name: figure for name, figure in figures.items() if _finite(figure.value)}
     return replace(file, figures=figures, warnings=warnings, provenance=_provenance(command, problem, draft))
 
 
-def _finite(value: Any) -> bool:
+def _finite(value: Json) -> bool:
     if isinstance(value, list | dict):
         return all(map(_finite, value.values() if isinstance(value, dict) else value))
     return not isinstance(value, float) or bool(np.isfinite(value))
@@ -143,7 +146,7 @@ def _figure(bound: Bound) -> Figure:
     return Figure(written, "proved", bound.meaning, bound.unit, bound.assumes)
 
 
-def _provenance(command: str, problem: Any, draft: Draft) -> dict[str, Any]:
+def _provenance(command: str, problem: ProblemBase, draft: Draft) -> dict[str, Json]:
     libraries = ["numpy", "scipy", *(["cvxpy", *draft.solver.split("+")] if draft.solver else [])]
     return {
         "command": command,

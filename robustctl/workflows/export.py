@@ -5,16 +5,16 @@ import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, suggestion
-from ..files.gain_file import GainFile, law
+from ..files.gain_file import GainFile, control_law
 from ..files.outputs import MAT_HEADER, is_folder, protect
 from ..files.writing import write
-from ..numerics.job import WORK_LIMIT, Allowance, Job, Progress
-from ..runtime.document import PathLike
+from ..job import Job, Progress
+from ..proof.allowance import WORK_LIMIT, Allowance
+from ..runtime.document import Json, PathLike
 from . import c_code
 from .loading import GainSource, opened
 from .verify import recheck
@@ -31,7 +31,7 @@ def export(
     precision: str = "double",
     work_limit: float = WORK_LIMIT,
     progress: Progress | None = None,
-) -> dict[str, Any]:
+) -> dict[str, Json]:
     """Verify a gain file, then write it as C source and header, a .mat file or an .npz file.
 
     Every C name starts with `prefix`, by default the output's name. With `precision="single"` the loop is
@@ -58,7 +58,7 @@ def export(
         recheck(file, problem, Allowance(work_limit, progress))
         contents: list[str | bytes]
         if prefix is not None:
-            single, traced = precision == "single", law(file)
+            single, traced = precision == "single", control_law(file)
             if single:
                 from .single_precision import assess
 
@@ -84,10 +84,10 @@ def _c_paths(output: Path, default: str) -> list[Path]:
     return [output.with_name(f"{stem}.{suffix}") for suffix in "ch"]
 
 
-def _arrays(file: GainFile) -> Iterator[tuple[str, Any]]:
+def _arrays(file: GainFile) -> Iterator[tuple[str, Json]]:
     """Gains under their own names, the law's constants as runtime_…, and figures as BASIS_NAME."""
 
-    def flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    def flattened(name: str, value: Json) -> Iterator[tuple[str, Json]]:
         name = re.sub(r"\W", "_", name, flags=re.ASCII)[:63]
         if isinstance(value, dict):
             for key, entry in value.items():
@@ -107,7 +107,7 @@ def _arrays(file: GainFile) -> Iterator[tuple[str, Any]]:
         yield from flattened(f"{figure.basis}_{name}", figure.value)
 
 
-def _mat(arrays: dict[str, Any]) -> bytes:
+def _mat(arrays: dict[str, Json]) -> bytes:
     from scipy.io import savemat
 
     buffer = io.BytesIO()
@@ -116,7 +116,7 @@ def _mat(arrays: dict[str, Any]) -> bytes:
     return MAT_HEADER.ljust(116) + buffer.getvalue()[116:]  # no clock
 
 
-def _npz(arrays: dict[str, Any]) -> bytes:
+def _npz(arrays: dict[str, Json]) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, array in arrays.items():

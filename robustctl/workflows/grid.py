@@ -6,19 +6,19 @@ import re
 from collections.abc import Iterable, Mapping
 from itertools import product
 from math import prod
-from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, located
 from ..files.toml_text import parse_value
 from ..files.values import number
-from ..files.writing import plain
+from ..files.writing import json_ready
+from ..runtime.document import Json
 
 MAX_POINTS = 100_000
 
 
-def axis(text: str) -> list[Any]:
+def axis(text: str) -> list[Json]:
     """The values of "1,2,5", "LO:HI:COUNT" or "LO:HI:COUNT:log". Commas inside brackets do not separate."""
     parts = [part.strip() for part in text.split(":")]
     if len(parts) == 1 or re.search(r"[\[{\"',]|\.(mat|npz|xls)", text):
@@ -45,12 +45,12 @@ def axis(text: str) -> list[Any]:
     return [int(x) if x.is_integer() and abs(x) < 1e9 else x for x in tidy]
 
 
-def points(vary: Mapping[str, str | Iterable[Any]]) -> list[dict[str, Any]]:
+def points(vary: Mapping[str, str | Iterable[Json]]) -> list[dict[str, Json]]:
     """Every combination, the last key changing fastest."""
     axes = {}
     for key, values in vary.items():
         with located(key=key):
-            listed = axis(values) if isinstance(values, str) else plain(list(values))
+            listed = axis(values) if isinstance(values, str) else json_ready(list(values))
             try:
                 axes[key] = list({json.dumps(value, allow_nan=False): value for value in listed}.values())
             except (TypeError, ValueError):
@@ -60,7 +60,7 @@ def points(vary: Mapping[str, str | Iterable[Any]]) -> list[dict[str, Any]]:
     return [dict(zip(axes, values)) for values in product(*axes.values())]
 
 
-def file_stem(values: Mapping[str, Any]) -> str:
+def file_stem(values: Mapping[str, Json]) -> str:
     """A readable name that Make and every file system accept, and that no other point shares."""
     readable = "_".join(f"{key.rsplit('.', 1)[-1]}-{value}" for key, value in values.items())
     digest = hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()

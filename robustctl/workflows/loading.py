@@ -3,29 +3,28 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError, RobustctlError, located, suggestion
 from ..files.doubts import doubtful_numbers
 from ..files.gain_file import GainFile
+from ..files.names import names_used, plain_name
 from ..files.overrides import key_parts, overridden
-from ..files.parameters import names_used, plain_name
-from ..files.problem_file import require_key, validate
+from ..files.problem_file import ProblemBase, require_key, validate
 from ..files.references import Reading
 from ..files.toml_text import read_toml
-from ..methods import part
-from ..runtime.document import PathLike, require_shallow
+from ..methods import load_method
+from ..runtime.document import Json, PathLike, require_shallow
 from ..runtime.laws import method_name
 
-ProblemSource = PathLike | Mapping[str, Any]
+ProblemSource = PathLike | Mapping[str, Json]
 GainSource = PathLike | GainFile
 
 
-def path_of(source: object) -> Any:
+def path_of(source: ProblemSource | GainSource) -> PathLike | None:
     return None if isinstance(source, Mapping | GainFile) else source
 
 
-def raw_problem(source: ProblemSource) -> tuple[Mapping[str, Any], Reading]:
+def raw_problem(source: ProblemSource) -> tuple[Mapping[str, Json], Reading]:
     if isinstance(source, Mapping):
         require_shallow(dict(source))
         return source, Reading(Path())
@@ -33,12 +32,12 @@ def raw_problem(source: ProblemSource) -> tuple[Mapping[str, Any], Reading]:
 
 
 def problem_of(
-    raw: Mapping[str, Any], overrides: Mapping[str, Any] | None, reading: Reading | None, prefix: str = ""
-) -> Any:
+    raw: Mapping[str, Json], overrides: Mapping[str, Json] | None, reading: Reading | None, prefix: str = ""
+) -> ProblemBase:
     """The validated problem. With a `reading` it is a user's own: it may refer to files, and may draw warnings."""
     data = overridden(raw, overrides)
     data["method"] = method_name(data.get("method"))
-    model = part(data["method"], "problem").Problem
+    model = load_method(data["method"]).problem_type
     for key in (key for key, value in (overrides or {}).items() if value is None):
         require_key(model, key_parts(key))  # removing a misspelt key would change nothing
     problem = validate(model, data, reading, prefix)
@@ -53,8 +52,8 @@ def problem_of(
     return problem
 
 
-def _require_declared(raw: Mapping[str, Any], overrides: Mapping[str, Any], unused: set[str]) -> None:
-    """An override may add a parameter only if something uses it. Any other new name is a misspelt one."""
+def _require_declared(raw: Mapping[str, Json], overrides: Mapping[str, Json], unused: set[str]) -> None:
+    """An override may add a parameter only if something uses it. Json other new name is a misspelt one."""
     declared = [plain_name(name) for name in table] if isinstance(table := raw.get("parameters"), Mapping) else []
     removed = [key_parts(key) for key, value in overrides.items() if value is None]
     suspects = unused | {plain_name(parts[1]) for parts in removed if parts[0] == "parameters" and len(parts) > 1}
@@ -74,7 +73,7 @@ def with_warnings(reading: Reading) -> Iterator[None]:
 
 
 @contextmanager
-def opened(source: GainSource) -> Iterator[tuple[GainFile, Any]]:
+def opened(source: GainSource) -> Iterator[tuple[GainFile, ProblemBase]]:
     """A gain file and its problem. Errors inside the block name the file."""
     with located(file=path_of(source)):
         file = source if isinstance(source, GainFile) else GainFile.load(source)

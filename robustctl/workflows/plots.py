@@ -3,7 +3,6 @@
 import io
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import rc_context
@@ -11,14 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..errors import InputError
+from ..files.wording import rounded_up
 from ..files.writing import write
-from ..methods.wording import rounded_up
-from ..numerics.affine import Array
-from ..numerics.margins import Loop
+from ..proof.rounding import Array
 from ..runtime.document import PathLike
-
-if TYPE_CHECKING:
-    from .simulate import Simulation
+from ..search.margins import Loop
+from ..simulation.runs import Simulation
 
 _MAIN, _OTHERS, _LIMIT = "#1f5fa8", "#a9b8c9", "#c23b22"
 _METADATA = {"png": {"Software": None}, "svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
@@ -66,7 +63,7 @@ def _label(name: str, channel: int, count: int, unit: str) -> str:
     return name + (f" {channel + 1}" if count > 1 else "") + (f" ({unit})" if unit else "")
 
 
-def responses(simulation: "Simulation") -> Figure:
+def responses(simulation: Simulation) -> Figure:
     """Output, error against its bound, and input, for all runs."""
     runs, first, (unit, factor) = simulation.runs, simulation.runs[0], simulation.error_unit
     m, inputs = first.y.shape[1], first.u.shape[1]

@@ -1,15 +1,17 @@
 """To and from python-control, which is an optional extra."""
 
 from collections.abc import Mapping
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, located
-from ..files.gain_file import GainFile, law
+from ..files.gain_file import GainFile, control_law
 from ..files.overrides import overridden
-from ..methods import part
+from ..methods import load_method
 from ..runtime.controller import compile_step
+from ..runtime.document import Json
 from ..runtime.laws import method_name
 from .loading import GainSource, path_of
 
@@ -40,8 +42,8 @@ def from_control(
     *,
     sample_time: float | None = None,
     disturbances: int = 0,
-    settings: Mapping[str, Any] | None = None,
-) -> dict[str, Any]:
+    settings: Mapping[str, Json] | None = None,
+) -> dict[str, Json]:
     """A problem whose plant is a python-control system, ready for `design`.
 
     The system's last `disturbances` inputs are disturbances. For `drc-ed` it is the current loop. `settings`
@@ -51,7 +53,7 @@ def from_control(
     if sample_time is not None and settings.get("sample_time", sample_time) != sample_time:
         raise InputError("is given twice, as an argument and in the settings; keep one", key="sample_time")
     sample_time = settings.pop("sample_time", sample_time)
-    convert = getattr(part(method, "problem"), "from_matrices", None)
+    convert = getattr(import_module(load_method(method).problem_type.__module__), "from_matrices", None)
     if convert is None:
         raise InputError(f"{method} describes its plant by a datasheet, not by a linear system", key="method")
     if not 0 <= disturbances < system.ninputs:
@@ -87,7 +89,7 @@ def to_control(gains: GainSource, *, name: str = "controller") -> Any:
     """
     with located(file=path_of(gains)):
         file = gains if isinstance(gains, GainFile) else GainFile.load(gains)
-        traced = law(file)
+        traced = control_law(file)
     start, memory = np.array(traced.memory()), traced.memory()
     step = compile_step(traced, memory, announce=False)
     ends = np.cumsum([port.size for port in traced.ports])

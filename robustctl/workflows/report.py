@@ -7,7 +7,6 @@ from html import escape
 from importlib.resources import files
 from pathlib import Path
 from string import Template
-from typing import Any
 
 import numpy as np
 
@@ -15,15 +14,17 @@ from .. import __version__
 from ..errors import InputError
 from ..files.gain_file import GainFile
 from ..files.outputs import protect
+from ..files.wording import figure_text, numbers_text
 from ..files.writing import write
-from ..methods import part
-from ..methods.common import Options
-from ..methods.wording import BASES, figure_text, numbers, run_table, shown_gains
-from ..numerics.job import WORK_LIMIT, Allowance, Job, Progress
-from ..runtime.document import PathLike
+from ..job import Job, Progress
+from ..methods import load_method
+from ..proof.allowance import WORK_LIMIT, Allowance
+from ..runtime.document import Json, PathLike
+from ..simulation.scenario import SimulationOptions
 from . import plots
 from .loading import GainSource, opened
 from .simulate import run_all
+from .summary import BASES, run_table, shown_gains
 from .verify import recheck
 
 _MOST_CORNERS = 32
@@ -48,9 +49,9 @@ def report(
         covered = (
             f"The nominal plant and {len(chosen)} of the {len(corners)} corners." if chosen else "The nominal plant."
         )
-        loops = [part(file.method, "plant").loop(problem, file, point) for _, point in plants]
+        loops = [load_method(file.method).simulator().loop(problem, file, point) for _, point in plants]
         try:
-            simulation = run_all(file, problem, Options(), plants, job)
+            simulation = run_all(file, problem, SimulationOptions(), plants, job)
         except InputError as error:  # the problem gives too little to simulate
             runs = _notes([f"No simulation: {error}"])
         else:
@@ -67,7 +68,7 @@ def report(
         ),
         warnings=_notes(file.warnings),
         figures="".join(_figures(file)),
-        gains=_table((key, numbers(value, 6)) for key, value in shown_gains(file).items()),
+        gains=_table((key, numbers_text(value, 6)) for key, value in shown_gains(file).items()),
         runs=runs,
         loop=_image(plots.poles_and_sensitivity(loops, file.sample_time), "Closed-loop poles and sensitivity"),
         problem=_table(_settings(file.problem)),
@@ -89,7 +90,7 @@ def _figures(file: GainFile) -> Iterator[str]:
             yield f'<p class="assumes">For <code>{escape(names)}</code>: {escape(assumes)}.</p>'
 
 
-def _settings(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def _settings(table: dict[str, Json], prefix: str = "") -> Iterator[tuple[str, str]]:
     for key, value in table.items():
         if isinstance(value, dict) and value.keys() == {"nominal", "range"}:
             low, high = value["range"]
@@ -103,7 +104,7 @@ def _settings(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, st
             if prefix + key != "gains":  # those given for `analyze`; the file's own are shown above
                 yield from _settings(value, f"{prefix}{key}.")
         elif value != []:
-            yield prefix + key, json.dumps(value) if isinstance(value, bool) else numbers(value, 6)
+            yield prefix + key, json.dumps(value) if isinstance(value, bool) else numbers_text(value, 6)
 
 
 def _table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str:
@@ -118,6 +119,6 @@ def _notes(texts: Iterable[str]) -> str:
     return "".join(f'<p class="warning">{escape(text)}</p>\n' for text in texts)
 
 
-def _image(figure: Any, description: str) -> str:
+def _image(figure: plots.Figure, description: str) -> str:
     data = base64.b64encode(plots.rendered(figure, "png")).decode()
     return f'<img alt="{description}" src="data:image/png;base64,{data}">\n'

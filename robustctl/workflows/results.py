@@ -2,24 +2,34 @@
 
 import json
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..errors import InputError, suggestion
+from ..files.wording import numbers_text
 from ..files.writing import csv_text
-from ..methods import part
-from ..methods.wording import numbers
-from ..numerics.affine import Array
-
-if TYPE_CHECKING:
-    from .sweep import SweepPoint
+from ..methods import load_method
+from ..proof.rounding import Array
+from ..runtime.document import Json
 
 
-def _figure_cells(point: "SweepPoint") -> dict[str, Any]:
+@dataclass(frozen=True)
+class SweepPoint:
+    """One row of results.csv. The status is ok, infeasible, invalid, failed, timeout or crashed."""
+
+    values: dict[str, Json]
+    status: str
+    reason: str
+    file: str  # the gain file's name in the sweep's folder, or empty
+    figures: dict[str, Json]
+    reused: bool  # taken from an earlier run
+
+
+def _figure_cells(point: SweepPoint) -> dict[str, Json]:
     """Numbers and text as they are; a list as one column an entry; matrices and tables not at all."""
-    cells: dict[str, Any] = {}
+    cells: dict[str, Json] = {}
     for name, value in point.figures.items():
         entries = value if isinstance(value, list) else [value]
         if all(isinstance(entry, int | float | str) for entry in entries):
@@ -27,7 +37,7 @@ def _figure_cells(point: "SweepPoint") -> dict[str, Any]:
     return cells
 
 
-def table(points: "Sequence[SweepPoint]") -> str:
+def table(points: Sequence[SweepPoint]) -> str:
     cells = [_figure_cells(point) for point in points]
     names = list(dict.fromkeys(name for row in cells for name in row))
     rows = (
@@ -49,7 +59,7 @@ def pareto_front(x: Array, y: Array) -> Array:
     return front
 
 
-def draw(points: "Sequence[SweepPoint]", method: str, names: Sequence[str] | None, path: Path) -> None:
+def draw(points: Sequence[SweepPoint], method: str, names: Sequence[str] | None, path: Path) -> None:
     """Two columns against each other. A figure with several entries counts with its largest."""
     rows = []
     solved = [point for point in points if point.status == "ok"]
@@ -70,7 +80,7 @@ def draw(points: "Sequence[SweepPoint]", method: str, names: Sequence[str] | Non
     for name in names if rows and names else ():
         if name not in known:
             raise InputError(f"'{name}' is not a column of numbers; {suggestion(name, known)}", key="--trade-off")
-    x, y = names or part(method, "problem").TRADE_OFF
+    x, y = names or load_method(method).trade_off
     pairs = np.array([(row[x], row[y]) for row in rows if x in row and y in row], dtype=float).reshape(-1, 2)
     if not len(pairs):
         path.unlink(missing_ok=True)
@@ -78,7 +88,7 @@ def draw(points: "Sequence[SweepPoint]", method: str, names: Sequence[str] | Non
     from . import plots
 
     labels = [
-        ", ".join(f"{key.rsplit('.', 1)[-1]} {numbers(value, 3)}" for key, value in point.values.items())
+        ", ".join(f"{key.rsplit('.', 1)[-1]} {numbers_text(value, 3)}" for key, value in point.values.items())
         for point, row in zip(solved, rows)
         if x in row and y in row
     ]

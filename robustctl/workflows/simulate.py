@@ -1,116 +1,32 @@
 """Runs a gain file's controller against its plant."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..files.gain_file import GainFile, law
+from ..files.gain_file import GainFile, control_law
 from ..files.outputs import protect
 from ..files.overrides import key_parts
+from ..files.problem_file import ProblemBase
 from ..files.references import Reading
-from ..files.writing import csv_text, write
-from ..methods import closed_loop, part
-from ..methods.common import Options
-from ..methods.scenario import Scenario, labelled
-from ..methods.wording import numbers
-from ..numerics.affine import Array
-from ..numerics.box import Box
-from ..numerics.job import Job, Progress
+from ..files.wording import numbers_text
+from ..files.writing import write
+from ..job import Job, Progress
+from ..methods import load_method
+from ..proof.box import Box
+from ..proof.rounding import Array
 from ..runtime import Status
-from ..runtime.document import PathLike
+from ..runtime.document import Json, PathLike
+from ..simulation.closed_loop import run_loop
+from ..simulation.runs import Run, Simulation, csv_pieces
+from ..simulation.scenario import Scenario, SimulationOptions, labelled
 from .loading import GainSource, opened, problem_of
 
 MAX_RECORDED = 100_000_000  # numbers, in all runs together
-_CSV_ROWS = 20_000  # turned into text at once
 _ROUNDING = 1e-12  # of the signals' size: no bound covers the simulation's own rounding
-
-
-@dataclass(frozen=True)
-class Run:
-    """One plant's response. Signals are arrays [sample, channel], and e = r − y."""
-
-    label: str
-    parameters: dict[str, float]
-    t: Array
-    r: Array
-    y: Array
-    u: Array
-    status: Status  # everything that the controller reported during the run
-    settle: float = 0.0  # `peak` and `rms` leave out the time before this
-    bound: list[float] | None = None
-    comparison: bool = False  # a run of the simpler law, not of the file's controller
-    passed: str = ""  # which proved bound the run passes though it meets that bound's assumptions, and why
-
-    @property
-    def e(self) -> Array:
-        return self.r - self.y
-
-    @property
-    def peak(self) -> Array:
-        """The largest error of each output; infinite if the run diverged."""
-        return np.nan_to_num(abs(self.e[self.t >= self.settle]).max(axis=0), nan=np.inf, posinf=np.inf)
-
-    @property
-    def rms(self) -> Array:
-        with np.errstate(over="ignore"):
-            return np.nan_to_num(np.sqrt((self.e[self.t >= self.settle] ** 2).mean(axis=0)), nan=np.inf, posinf=np.inf)
-
-    @property
-    def failed(self) -> bool:
-        return Status.FAULT in self.status or not np.isfinite(self.peak).all()
-
-    def summary(self) -> dict[str, Any]:
-        def listed(values: Array) -> list[float | None]:
-            return [float(x) if np.isfinite(x) else None for x in values]
-
-        return {
-            "label": self.label,
-            "parameters": self.parameters,
-            "peak_error": listed(self.peak),
-            "rms_error": listed(self.rms),
-            "error_bound": self.bound,
-            "peak_input": listed(abs(self.u).max(axis=0)),
-            "status": [flag.name.lower() for flag in self.status if flag.name],
-            "passed": self.passed or None,
-        }
-
-
-@dataclass(frozen=True)
-class Simulation:
-    method: str
-    runs: list[Run]
-    warnings: list[str] = field(default_factory=list)
-    error_unit: tuple[str, float] = ("", 1.0)  # for display: a name, and how many of it make one
-    input_unit: str = ""
-
-    def summary(self) -> dict[str, Any]:
-        return {"method": self.method, "runs": [run.summary() for run in self.runs], "warnings": self.warnings}
-
-    def failures(self) -> list[str]:
-        """What makes `robustctl simulate` exit with 1: a fault, a divergence, or a proved bound that is passed."""
-        failed = [run.label for run in self.runs if run.failed and not run.comparison]
-        messages = [f"the loop faulted or diverged in: {'; '.join(failed[:5])}"] * bool(failed)
-        passing = [run for run in self.runs if run.passed]
-        others = f" (and in {len(passing) - 1} more runs)" * (len(passing) > 1)
-        return messages + [f"in the run '{run.label}'{others}, {run.passed}" for run in passing[:1]]
-
-    def to_csv(self) -> str:
-        return "".join(_csv_pieces(self.runs))
-
-
-def _csv_pieces(runs: list[Run]) -> Iterator[str]:
-    counts = {"r": runs[0].r, "y": runs[0].y, "e": runs[0].r, "u": runs[0].u}
-    yield csv_text(
-        [["run", "t", *(f"{name}{i + 1}" for name, signal in counts.items() for i in range(signal.shape[1]))]]
-    )
-    for run in runs:
-        for first in range(0, len(run.t), _CSV_ROWS):
-            t, r, y, u = (signal[first : first + _CSV_ROWS] for signal in (run.t, run.r, run.y, run.u))
-            yield csv_text([run.label, *row] for row in np.column_stack([t, r, y, r - y, u]).tolist())
 
 
 def simulate(
@@ -122,7 +38,7 @@ def simulate(
     worst_case: bool = False,
     compare: bool = False,
     duration: float | None = None,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, Json] | None = None,
     csv: PathLike | None = None,
     plot: PathLike | None = None,
     progress: Progress | None = None,
@@ -146,26 +62,28 @@ def simulate(
         changed = _changed(file, overrides, reading) if overrides else problem
         protect([csv, plot], [gains, *reading.files])
         plants = list(_plants(changed.box, corners, samples, seed))
-        result = run_all(file, changed, Options(duration, seed, worst_case, compare), plants, Job(progress=progress))
+        result = run_all(
+            file, changed, SimulationOptions(duration, seed, worst_case, compare), plants, Job(progress=progress)
+        )
         if not _within_the_proof(problem, changed):
             result.runs[:] = [replace(run, passed="") for run in result.runs]
             reading.warn("The plant or its signals were changed, so the file's bound may not apply.")
         result.warnings[:0] = [text for text in reading.warnings if text not in file.warnings]
     if csv is not None:
-        write(csv, _csv_pieces(result.runs))
+        write(csv, csv_pieces(result.runs))
     if plot is not None:
         plots.save(plots.responses(result), plot)
     return result
 
 
-def _changed(file: GainFile, overrides: Mapping[str, Any], reading: Reading) -> Any:
+def _changed(file: GainFile, overrides: Mapping[str, Json], reading: Reading) -> ProblemBase:
     for key in overrides:
         if key_parts(key)[0] in ("method", "sample_time", "design", "gains", "runtime", "observer"):
             raise InputError("belongs to the controller, which a simulation cannot change; design again", key=key)
     return problem_of(file.problem, overrides, reading)
 
 
-def _within_the_proof(proved: Any, changed: Any) -> bool:
+def _within_the_proof(proved: ProblemBase, changed: ProblemBase) -> bool:
     """Whether a problem differs from the proved one only in its simulation, and in parameters within their ranges."""
     if any(getattr(changed, key) != value for key, value in proved if key not in ("simulation", "parameters")):
         return False
@@ -180,8 +98,8 @@ def _plants(box: Box, corners: bool, samples: int, seed: int) -> Iterator[tuple[
     yield from ((f"sample {i}", point) for i, point in enumerate(box.samples(samples, seed), start=1))
 
 
-def planned(file: GainFile, problem: Any, options: Options) -> list[Scenario]:
-    module = part(file.method, "plant")
+def planned_scenarios(file: GainFile, problem: ProblemBase, options: SimulationOptions) -> list[Scenario]:
+    module = load_method(file.method).simulator()
     for option in ("worst_case", "compare"):
         if getattr(options, option) and option not in module.OPTIONS:
             raise InputError(f"{file.method} has no such simulation", key=f"--{option.replace('_', '-')}")
@@ -189,9 +107,11 @@ def planned(file: GainFile, problem: Any, options: Options) -> list[Scenario]:
         return list(module.scenarios(problem, file, options))
 
 
-def run_all(file: GainFile, problem: Any, options: Options, plants: list[tuple[str, Array]], job: Job) -> Simulation:
-    own = law(file)
-    box, scenarios = problem.box, planned(file, problem, options)
+def run_all(
+    file: GainFile, problem: ProblemBase, options: SimulationOptions, plants: list[tuple[str, Array]], job: Job
+) -> Simulation:
+    own = control_law(file)
+    box, scenarios = problem.box, planned_scenarios(file, problem, options)
     work = [(s, *plant) for s in scenarios for plant in (plants if s.point is None else [("", s.point)])]
     runs: list[Run] = []
     warnings = [text for scenario in scenarios for text in scenario.warnings]
@@ -204,7 +124,7 @@ def run_all(file: GainFile, problem: Any, options: Options, plants: list[tuple[s
         if len(t) * len(work) * (3 + 3 * own.outputs) > MAX_RECORDED:
             raise InputError(f"{len(work)} runs of {len(t)} samples are too many to keep; shorten them or run fewer")
         try:
-            r, y, u, codes, exceeded = closed_loop.run(scenario.law or own, plant)
+            r, y, u, codes, exceeded = run_loop(scenario.law or own, plant)
         except ValueError as error:  # raised where vectors of different lengths meet
             raise InputError(f"does not fit the controller's inputs and outputs ({error})", key="plant") from None
         label = labelled(scenario.label, name)
@@ -232,7 +152,7 @@ def _passed(run: Run, scenario: Scenario, codes: Array) -> str:
     for name, signal, bound, unit, factor, rounding in checks:
         peak = abs(signal[counted]).max(axis=0, initial=0.0)
         if bound is not None and np.any(peak > np.array(bound) + rounding):
-            reached, proved = (f"{numbers(np.array(x) * factor)} {unit}".strip() for x in (peak, bound))
+            reached, proved = (f"{numbers_text(np.array(x) * factor)} {unit}".strip() for x in (peak, bound))
             why = (
                 scenario.why_passed
                 or "the run meets the bound's assumptions, so check the file with `robustctl verify`"

@@ -1,25 +1,28 @@
 """Judges whether a controller still does its job when every operation is rounded to a C float."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ..errors import CheckError, SpecificationError
 from ..files.gain_file import GainFile
-from ..methods import closed_loop, part
-from ..methods.common import Options
-from ..numerics.job import Allowance, Job
+from ..files.problem_file import ProblemBase
+from ..job import Job
+from ..methods import load_method
+from ..proof.allowance import Allowance
 from ..runtime import Status
-from ..runtime.arithmetic import Scalar, call, maximum
+from ..runtime.arithmetic import Numeric, call, maximum
+from ..runtime.document import Json
 from ..runtime.law import Law
-from .simulate import planned
+from ..simulation.closed_loop import Guarded, run_loop
+from ..simulation.scenario import SimulationOptions
+from .simulate import planned_scenarios
 
 _EXACT = {"less", "and", "or", "where", "abs", "negative", "floor", "isfinite"}
 _MOST_CORNERS = 8
 
 
-def rounded(x: Scalar) -> Scalar:
+def rounded(x: Numeric) -> Numeric:
     """x rounded to 24 significant bits, by Veltkamp's splitting in double precision."""
     if isinstance(x, float):
         return float(np.float32(x))
@@ -28,8 +31,8 @@ def rounded(x: Scalar) -> Scalar:
     return scaled - maximum(scaled - x, -np.inf)
 
 
-def in_single(law: Law) -> closed_loop.Guarded:
-    def step(name: str, *operands: Scalar) -> Scalar:
+def in_single(law: Law) -> Guarded:
+    def step(name: str, *operands: Numeric) -> Numeric:
         result = call(name, *operands)
         return result if name in _EXACT else rounded(result)
 
@@ -38,7 +41,7 @@ def in_single(law: Law) -> closed_loop.Guarded:
     )
 
 
-def _in_float32(value: Any) -> Any:
+def _in_float32(value: Json) -> Json:
     if isinstance(value, dict):
         return {key: entry if key in ("polytope", "exosystem") else _in_float32(entry) for key, entry in value.items()}
     if isinstance(value, list):
@@ -46,7 +49,7 @@ def _in_float32(value: Any) -> Any:
     return rounded(value) if isinstance(value, float) else value
 
 
-def assess(file: GainFile, problem: Any, law: Law, job: Job) -> dict[str, float]:
+def assess(file: GainFile, problem: ProblemBase, law: Law, job: Job) -> dict[str, float]:
     """The error that single precision adds in simulation. Raises if the loop no longer holds."""
 
     def refusal(reason: str) -> SpecificationError:
@@ -61,7 +64,7 @@ def assess(file: GainFile, problem: Any, law: Law, job: Job) -> dict[str, float]
         raise refusal("a constant is outside the range of a float")
     job.show("checking the certificate on rounded gains")
     try:
-        part(file.method, "check").check(
+        load_method(file.method).checker().check(
             problem,
             replace(file, gains=_in_float32(file.gains), runtime=_in_float32(file.runtime)),
             Allowance(np.inf, job.progress),
@@ -69,14 +72,14 @@ def assess(file: GainFile, problem: Any, law: Law, job: Job) -> dict[str, float]
     except CheckError as error:
         raise refusal(f"with rounded gains, {error.message}") from None
 
-    box, scenario = problem.box, planned(file, problem, Options())[-1]
+    box, scenario = problem.box, planned_scenarios(file, problem, SimulationOptions())[-1]
     points = box.landmarks()
     points = points[:: 1 + len(points) // (_MOST_CORNERS + 2)]
     results: list[tuple[float, float, float]] = []
     for point in points:
         job.show("simulating in single precision", len(results) / len(points))
         plant, where = scenario.plant(box.values(point)), box.describe(point)
-        double, single = closed_loop.run(law, plant), closed_loop.run(law, plant, guarded=in_single(law))
+        double, single = run_loop(law, plant), run_loop(law, plant, guarded=in_single(law))
         settled = slice(int(scenario.settle / file.sample_time), None)
         before, after = (abs(record.r - record.y)[settled].max(axis=0) for record in (double, single))
         added = abs(single.y - double.y)[settled].max(axis=0)

@@ -7,7 +7,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 from .. import __version__
 from ..errors import InputError, RobustctlError, located
@@ -16,38 +15,27 @@ from ..files.gain_file import GainFile
 from ..files.outputs import is_file, protect
 from ..files.references import LOG, Reading
 from ..files.writing import write
-from ..numerics.job import Job, Progress
-from ..runtime.document import PathLike
+from ..job import Job, Progress
+from ..runtime.document import Json, PathLike
 from . import executors, grid, results
 from .loading import ProblemSource, path_of, problem_of, raw_problem, with_warnings
+from .results import SweepPoint
 from .worker import Outcome, failure
 
 _SETTLED = ("ok", "infeasible", "invalid")  # a point with any other status is tried again
 _SUMMARIES = ("results.csv", "results.partial.csv", "trade-off.png")
 
 
-@dataclass(frozen=True)
-class SweepPoint:
-    """One row of results.csv. The status is ok, infeasible, invalid, failed, timeout or crashed."""
-
-    values: dict[str, Any]
-    status: str
-    reason: str
-    file: str  # the gain file's name in the sweep's folder, or empty
-    figures: dict[str, Any]
-    reused: bool  # taken from an earlier run
-
-
 def sweep(
     problem: ProblemSource,
-    vary: Mapping[str, str | Iterable[Any]],
+    vary: Mapping[str, str | Iterable[Json]],
     output: PathLike,
     *,
     jobs: int = 1,
     analyze: bool = False,
     scheduler: str | None = None,
     trade_off: Sequence[str] | None = None,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, Json] | None = None,
     depfile: PathLike | None = None,
     progress: Progress | None = None,
 ) -> list[SweepPoint]:
@@ -71,7 +59,7 @@ def sweep(
             plan.require_some_valid(points)
     if is_file(folder):
         raise InputError("is a file; a sweep needs a folder", file=str(folder))
-    # Any point may refer to files of its own.
+    # Json point may refer to files of its own.
     for values in points if depfile is not None and _may_name_files(points) else ():
         with suppress(InputError):
             plan.task(values)
@@ -92,7 +80,7 @@ def sweep(
     return rows
 
 
-def _may_name_files(points: list[dict[str, Any]]) -> bool:
+def _may_name_files(points: list[dict[str, Json]]) -> bool:
     return any(not isinstance(value, int | float) for values in points for value in values.values())
 
 
@@ -115,11 +103,11 @@ def _alone_in(folder: Path) -> Iterator[None]:
 
 
 def _solve_all(
-    plan: "_Plan", points: list[dict[str, Any]], journal: "_Journal", job: Job, jobs: int, scheduler: str | None
+    plan: "_Plan", points: list[dict[str, Json]], journal: "_Journal", job: Job, jobs: int, scheduler: str | None
 ) -> list[SweepPoint]:
     finished: dict[int, SweepPoint] = {}
 
-    def missing() -> Iterator[tuple[tuple[int, str], dict[str, Any]]]:
+    def missing() -> Iterator[tuple[tuple[int, str], dict[str, Json]]]:
         for index, values in enumerate(points):
             try:
                 task = plan.task(values)
@@ -151,13 +139,13 @@ def _solve_all(
 
 @dataclass
 class _Plan:
-    raw: Mapping[str, Any]
-    overrides: Mapping[str, Any]
+    raw: Mapping[str, Json]
+    overrides: Mapping[str, Json]
     reading: Reading
     command: str
     method: str = ""
 
-    def task(self, values: dict[str, Any]) -> dict[str, Any]:
+    def task(self, values: dict[str, Json]) -> dict[str, Json]:
         """Everything that a worker needs, with referenced files read in."""
         self.reading.warnings.clear()
         problem = problem_of(self.raw, {**self.overrides, **values}, self.reading)
@@ -173,7 +161,7 @@ class _Plan:
             "warnings": list(self.reading.warnings),
         }
 
-    def require_some_valid(self, points: list[dict[str, Any]]) -> None:
+    def require_some_valid(self, points: list[dict[str, Json]]) -> None:
         """A misspelt key or a broken file is one error, not a table full of them."""
         errors = []
         for values in points[:: 1 + len(points) // 200]:
@@ -196,11 +184,11 @@ class _Journal:
         self.folder = folder
         self.changed = False
 
-    def _paths(self, values: dict[str, Any]) -> tuple[Path, Path]:
+    def _paths(self, values: dict[str, Json]) -> tuple[Path, Path]:
         stem = grid.file_stem(values)
         return self.folder / f"{stem}.json", self.folder / ".points" / stem
 
-    def record(self, values: dict[str, Any], fingerprint: str, outcome: Outcome) -> SweepPoint:
+    def record(self, values: dict[str, Json], fingerprint: str, outcome: Outcome) -> SweepPoint:
         gains, entry = self._paths(values)
         if not self.changed:  # an earlier run's summaries must not outlive the gain files that they describe
             for name in _SUMMARIES:
@@ -219,7 +207,7 @@ class _Journal:
         write(entry, json.dumps(note))
         return self._point(values, note, reused=False)
 
-    def recall(self, values: dict[str, Any], fingerprint: str) -> SweepPoint | None:
+    def recall(self, values: dict[str, Json], fingerprint: str) -> SweepPoint | None:
         gains, entry = self._paths(values)
         try:
             note = json.loads(entry.read_bytes())
@@ -230,7 +218,7 @@ class _Journal:
             pass  # a damaged record is a missing one
         return None
 
-    def _point(self, values: dict[str, Any], note: dict[str, str], *, reused: bool) -> SweepPoint:
+    def _point(self, values: dict[str, Json], note: dict[str, str], *, reused: bool) -> SweepPoint:
         gains, ok = self._paths(values)[0], note["status"] == "ok"
         figures = {name: figure.value for name, figure in GainFile.load(gains).figures.items()} if ok else {}
         return SweepPoint(values, note["status"], note["reason"], gains.name if ok else "", figures, reused)

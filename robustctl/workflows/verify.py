@@ -1,22 +1,21 @@
 """Re-checks a gain file from its own contents."""
 
-from typing import Any
-
 import numpy as np
 
 from ..errors import CheckError
-from ..files.gain_file import GainFile, law
-from ..files.problem_file import validate
-from ..files.writing import plain
-from ..methods import part
-from ..methods.common import Bound, proving
-from ..methods.wording import numbers
-from ..numerics.job import WORK_LIMIT, Allowance, Progress
-from ..runtime.document import Fields
+from ..files.gain_file import GainFile, control_law
+from ..files.problem_file import ProblemBase, validate
+from ..files.wording import numbers_text
+from ..files.writing import json_ready
+from ..job import Progress
+from ..methods import load_method
+from ..proof.allowance import WORK_LIMIT, Allowance
+from ..proof.claims import Bound, proving
+from ..runtime.document import Fields, Json
 from .loading import GainSource, opened
 
 
-def verify(gains: GainSource, *, work_limit: float = WORK_LIMIT, progress: Progress | None = None) -> dict[str, Any]:
+def verify(gains: GainSource, *, work_limit: float = WORK_LIMIT, progress: Progress | None = None) -> dict[str, Json]:
     """Re-derive every proved figure from the file's problem, gains and certificate.
 
     Returns the re-derived values by name. Raises `CheckError`, naming the figure, if a claim does not
@@ -28,27 +27,27 @@ def verify(gains: GainSource, *, work_limit: float = WORK_LIMIT, progress: Progr
         return recheck(file, problem, Allowance(work_limit, progress))
 
 
-def derived(file: GainFile, problem: Any, allowance: Allowance) -> dict[str, Bound]:
+def derived_bounds(file: GainFile, problem: ProblemBase, allowance: Allowance) -> dict[str, Bound]:
     """The bounds that follow from a file's problem, gains and certificate. `design` takes its figures from here."""
-    checker = part(file.method, "check")
+    checker = load_method(file.method).checker()
     canonical = validate(type(problem), {**file.problem, "gains": file.gains}).gains
-    if canonical.model_dump(mode="json", exclude_none=True) != file.gains:
+    if canonical is None or canonical.model_dump(mode="json", exclude_none=True) != file.gains:
         raise CheckError("the gains are not in the form in which they are written")
-    if not _same(file.runtime, plain(checker.constants(problem, file.gains))):
+    if not _same(file.runtime, json_ready(checker.constants(problem, file.gains))):
         raise CheckError("the constants in `runtime` do not follow from the problem and the gains")
-    law(file)
+    control_law(file)
     bounds: dict[str, Bound] = checker.check(problem, file, allowance)
     return bounds
 
 
-def recheck(file: GainFile, problem: Any, allowance: Allowance) -> dict[str, Any]:
+def recheck(file: GainFile, problem: ProblemBase, allowance: Allowance) -> dict[str, Json]:
     claimed = [name for name, figure in file.figures.items() if figure.basis == "proved"]
     everything = f"figures.{claimed[0] if claimed else '*'}"
     if file.sample_time != problem.sample_time:
         raise CheckError("sample_time is not the one in the file's problem", key=everything)
     try:
         with np.errstate(all="ignore"), proving(everything.removeprefix("figures.")):
-            bounds = derived(file, problem, allowance)
+            bounds = derived_bounds(file, problem, allowance)
     except (np.linalg.LinAlgError, ArithmeticError) as error:
         raise CheckError(f"the check broke down ({error})", key=everything) from None
 
@@ -63,32 +62,34 @@ def recheck(file: GainFile, problem: Any, allowance: Allowance) -> dict[str, Any
         claim = Fields({name: file.figures[name].value}, "figures.").array(name, *proved.shape)
         if not np.all(proved <= claim):
             raise CheckError(
-                f"claims {numbers(claim, 7)}, but the certificate gives only {numbers(proved, 7)}",
+                f"claims {numbers_text(claim, 7)}, but the certificate gives only {numbers_text(proved, 7)}",
                 key=f"figures.{name}",
             )
     _require_met(file, problem, bounds)
-    return {name: plain(bounds[name].value) for name in claimed}
+    return {name: json_ready(bounds[name].value) for name in claimed}
 
 
-def _require_met(file: GainFile, problem: Any, bounds: dict[str, Bound]) -> None:
+def _require_met(file: GainFile, problem: ProblemBase, bounds: dict[str, Bound]) -> None:
     stated = Fields(
         {name: figure.value for name, figure in file.figures.items() if figure.basis == "simulated"}, "figures."
     )
-    for requirement in part(file.method, "check").requirements(problem):
+    for requirement in load_method(file.method).checker().requirements(problem):
         if requirement.limit is None:
             continue
         reached = {name: bounds[name].value for name in requirement.figures if name in bounds}
         if requirement.simulated:
             reached = {name: stated.number(name) for name in requirement.figures if name in stated}
         if not any(np.all(np.array(value) <= requirement.limit) for value in reached.values()):
-            found = f"the file has {numbers(reached, 7)}" if reached else f"the file has no {requirement.figures[0]}"
+            found = (
+                f"the file has {numbers_text(reached, 7)}" if reached else f"the file has no {requirement.figures[0]}"
+            )
             raise CheckError(
-                f"requires {numbers(requirement.limit, 7)}, but {found}; design again",
+                f"requires {numbers_text(requirement.limit, 7)}, but {found}; design again",
                 key=f"problem.design.{requirement.key}",
             )
 
 
-def _same(found: Any, expected: Any, scale: float = 0.0) -> bool:
+def _same(found: Json, expected: Json, scale: float = 0.0) -> bool:
     """Equal, but for rounding on another machine, which is judged against the largest entry of a row."""
     if isinstance(expected, dict):
         return (

@@ -11,9 +11,9 @@ import sys
 import threading
 import time
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError, RobustctlError, SolverError
+from ..runtime.document import Json
 
 # A worker stops by itself at the problem's time limit, and then still checks its certificate.
 GRACE_FACTOR, GRACE_SECONDS = 2.0, 30.0
@@ -42,7 +42,7 @@ class Worker:
             start_new_session=True,  # Ctrl-C goes to the parent alone, which then closes its workers
         )
 
-    def solve(self, task: dict[str, Any]) -> Outcome:
+    def solve(self, task: dict[str, Json]) -> Outcome:
         assert self.process.stdin and self.process.stdout
         seconds = min(GRACE_FACTOR * task["problem"]["design"]["time_limit"] + GRACE_SECONDS, 1e6)
         timer = threading.Timer(seconds, self.process.kill)
@@ -74,7 +74,7 @@ class Pool:
         self.started: list[Worker] = []
         self.closed = False
 
-    def solve(self, task: dict[str, Any]) -> Outcome:
+    def solve(self, task: dict[str, Json]) -> Outcome:
         while True:
             try:
                 worker = self.idle.get_nowait()

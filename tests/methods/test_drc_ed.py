@@ -5,7 +5,7 @@ import pytest
 import robustctl
 from robustctl import SpecificationError
 from robustctl.methods.drc_ed.current_loop import Electrical
-from robustctl.methods.drc_ed.motion import profiles
+from robustctl.plants.motions import profiles
 from robustctl.runtime.laws.forces import Friction
 from robustctl.workflows.loading import problem_of
 from tests.support import analysed, example, fixture, shipped, value
@@ -140,13 +140,13 @@ def test_refusals(changes, words):
 def test_the_cam_matches_the_papers_table_1():
     table = [[10.1, 29.9, 150.4], [15.1, 67.2, 504.4], [20.2, 119.4, 1185], [30.27, 268.6, 4077]]
     assert np.allclose(
-        [1e3 * motion.peaks()[1:] for motion in profiles(problem_of(CAM, None, None))], table, rtol=0.014
+        [1e3 * motion.peaks()[1:] for motion in profiles(problem_of(CAM, None, None).motion, 1e-3)], table, rtol=0.014
     )
 
 
 @pytest.mark.parametrize("distance", [1e-4, 0.01, 1.0])
 def test_a_move_keeps_its_limits_and_arrives(distance):
-    (motion,) = profiles(problem_of(SMALL, {"motion.move.distance": distance}, None))
+    (motion,) = profiles(problem_of(SMALL, {"motion.move.distance": distance}, None).motion, 1e-3)
     x, v, a = motion.at(t := np.linspace(0, motion.duration, 20_001)).T
     assert x.max() == pytest.approx(distance) and (motion.peaks()[1:] <= np.array([0.2, 2, 50]) * (1 + 1e-6)).all()
     assert np.allclose(np.gradient(x, t), v, atol=1e-4) and np.allclose(np.gradient(v, t), a, atol=0.02)

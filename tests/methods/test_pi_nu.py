@@ -4,7 +4,7 @@ import pytest
 
 import robustctl
 from robustctl import SpecificationError
-from robustctl.numerics.job import Job
+from robustctl.job import Job
 from tests.support import AXIS, PROBLEMS, analysed, dense_search, l1_norms, pi_nu, shipped, value
 
 # With the paper's gains: true and majorant time constants, the majorant's bound, each output's worst error.

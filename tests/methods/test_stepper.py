@@ -5,9 +5,9 @@ import pytest
 
 import robustctl
 from robustctl import SpecificationError
-from robustctl.files.gain_file import law
+from robustctl.files.gain_file import control_law
 from robustctl.methods.stepper.model import Motor, linear_controller
-from robustctl.methods.stepper.synthesis import placed
+from robustctl.methods.stepper.tuning import placed
 from robustctl.runtime import Status
 from robustctl.runtime.laws.stepper import Gains, demand
 from tests.support import analysed, example, fixture, shipped, value
@@ -119,7 +119,7 @@ def test_the_linearisation_is_that_of_the_law():
     file = fixture("stepper")
     file.gains.update(c3=700.0, c1=0.3)
     step, linear = (
-        law(file).step,
+        control_law(file).step,
         linear_controller(Gains(**file.gains), file.runtime["gamma"], file.sample_time).centers(),
     )
 

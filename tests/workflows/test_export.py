@@ -11,11 +11,11 @@ import scipy.io
 
 import robustctl
 from robustctl import CheckError, InputError, SpecificationError
-from robustctl.files.gain_file import law
-from robustctl.methods import closed_loop
-from robustctl.methods.common import Options
+from robustctl.files.gain_file import control_law
+from robustctl.simulation.closed_loop import run_loop
+from robustctl.simulation.scenario import SimulationOptions
 from robustctl.workflows.loading import problem_of
-from robustctl.workflows.simulate import planned
+from robustctl.workflows.simulate import planned_scenarios
 from robustctl.workflows.single_precision import in_single
 from tests.support import AXIS, METHODS, analysed, fixture, pi_nu
 
@@ -31,7 +31,7 @@ def compiled(folder, file, precision="double", compiler=("cc",)):
         [*compiler, *FLAGS, "-shared", "-fPIC", "first.c", "second.c", "-lm", "-o", "both.so"], cwd=folder, check=True
     )
     library, real = ctypes.CDLL(str(folder / "both.so")), ctypes.c_double if precision == "double" else ctypes.c_float
-    state, u = (real * len(law(file).memory()))(), (real * law(file).outputs)()
+    state, u = (real * len(control_law(file).memory()))(), (real * control_law(file).outputs)()
     library.first_init(state)
 
     def step(**inputs):
@@ -43,7 +43,9 @@ def compiled(folder, file, precision="double", compiler=("cc",)):
 
 def first_plant(file, count):
     problem = problem_of(file.problem, None, None)
-    return planned(file, problem, Options(count * file.sample_time))[-1].plant(problem.box.nominal_values)
+    return planned_scenarios(file, problem, SimulationOptions(count * file.sample_time))[-1].plant(
+        problem.box.nominal_values
+    )
 
 
 def close_loop(step, file, plant):
@@ -59,7 +61,7 @@ def test_c_python_and_the_simulator_agree_in_closed_loop(tmp_path, method):
     file = fixture(method)
     plant, step = first_plant(file, 1500), compiled(tmp_path, file)
     python = close_loop(file.controller().step, file, plant)
-    for other in (close_loop(step, file, plant), closed_loop.run(law(file), plant).u):
+    for other in (close_loop(step, file, plant), run_loop(control_law(file), plant).u):
         assert abs(other - python).max() <= 1e-9 * abs(python).max()
     assert step.status == 0
     assert (
@@ -99,7 +101,7 @@ def test_c_for_several_inputs_with_a_filter_and_limits(tmp_path):
 def test_single_precision_is_simulated_exactly(tmp_path):
     file = fixture("pi-nu")
     plant = first_plant(file, 1500)
-    simulated = closed_loop.run(law(file), plant, guarded=in_single(law(file))).u
+    simulated = run_loop(control_law(file), plant, guarded=in_single(control_law(file))).u
     assert np.array_equal(close_loop(compiled(tmp_path, file, "single"), file, plant), simulated)
 
 

@@ -33,11 +33,7 @@ def test_no_solver_or_optimiser_is_imported():
     code = "import sys, robustctl; [robustctl.verify(f) for f in sys.argv[1:]]; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code, *FIXTURES.glob("*.json")], text=True).split()
     assert not {name.split(".")[0] for name in loaded} & {"scipy", "cvxpy", "scs", "clarabel", "casadi"}
-    assert not {name.split(".")[-1] for name in loaded if name.startswith("robustctl")} & {
-        "design",
-        "branch",
-        "optimise",
-    }
+    assert not [name for name in loaded if name.startswith("robustctl.search") or name.endswith(".design")]
 
 
 @each_method

@@ -11,18 +11,20 @@ inertial force unbalanced until the next sample. These happen once, so each coun
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.affine import Affine, Array, upper_product
-from ...numerics.enclosures import neumann
+from ...plants.motions import Profile, profiles
+from ...proof.affine import Affine
+from ...proof.matrix_functions import neumann
+from ...proof.rounding import Array, upper_product
 from ...runtime.controller import compile_step
 from ...runtime.law import Law, Port, Step
 from ...runtime.laws import drc_ed as law
 from ...runtime.laws.forces import Cogging, harmonics, polynomial
 from . import model
 from .current_loop import coefficients
-from .motion import Profile, profiles
 from .problem import Problem
 
 _MARGIN = 1.02  # on r and its steps, so that the same motion sampled at other instants stays within them
@@ -82,10 +84,19 @@ class SingleStep:
         return np.concatenate([peaks[..., : model.COMMAND], command], axis=-1)
 
 
+class LoopInputs(NamedTuple):
+    """Bounds on the inputs of `error_loop` other than the force, in their order there."""
+
+    feedforward_step: float = 0.0  # A, from one sample to the next
+    feedforward: float = 0.0  # A
+    position_noise: float = 0.0
+    current_noise: float = 0.0
+
+
 @dataclass(frozen=True)
 class Budget:
     forces: dict[str, float]  # by cause, N
-    signals: Array  # bounds on the other inputs of `error_loop`: r's step, r, and the two sensors' errors
+    signals: LoopInputs
     coupling: Array  # 7 × 7, and `offset` below: see `peaks`
     offset: Array
     reach: float  # the largest error for which Lc holds
@@ -100,7 +111,7 @@ class Budget:
     def of(problem: Problem, constants: law.Model, *, single_steps: bool) -> "Budget":
         """Without `single_steps`, the steps at the motion's ends count as if they could recur at every sample."""
         Ts, motor, friction, drive = problem.sample_time, problem.motor, problem.friction, problem.drive
-        motions = profiles(problem)
+        motions = profiles(problem.motion, problem.sample_time)
         position, speed, acceleration, jerk = np.max([motion.peaks() for motion in motions], axis=0)
         first_jump, jump = np.max([motion.jumps for motion in motions], axis=0)
         currents = [feedforward_samples(constants, motion) for motion in motions]
@@ -146,7 +157,7 @@ class Budget:
         coupling[q, [x3, u]], offset[q] = (Ts * a0, Ts * b0), Ts * mismatch
         coupling[dde, [x3, force]] = K_high / m_low, 1 / m_low
         coupling[force, [e, de, x3]] = Lc, most * friction.viscous, K_high * ripple
-        signals = np.array([r_step, r, drive.encoder_resolution / 2, drive.current_noise])
+        signals = LoopInputs(r_step, r, drive.encoder_resolution / 2, drive.current_noise)
         reach = motor.pitch if len(problem.cogging.polynomial) > 2 else np.inf
         return Budget(
             {name: float(value) for name, value in forces.items()},
@@ -167,16 +178,18 @@ class Budget:
         """
         lasting = gains[..., : model.COMMAND + 1, : model.PULSE_EARLY]
         per_newton = lasting[..., model.FORCE_EARLY] + lasting[..., model.FORCE_LATE]
-        rest = upper_product(lasting[..., model.R_STEP :], self.signals) + sum(step.peaks(gains) for step in self.steps)
-        g, h = (part.max(axis=-2, keepdims=True) if together else part for part in (per_newton, rest))
-        W = self.coupling + np.zeros((*g.shape[:-1], 1, 1))
-        W[..., :5, 6] += g[..., :5]
-        known = self.offset * self.signals[1] + np.zeros((*g.shape[:-1], 1))
-        known[..., :5] += h[..., :5]
+        rest = upper_product(lasting[..., model.R_STEP :], np.array(self.signals)) + sum(
+            step.peaks(gains) for step in self.steps
+        )
+        by_force, by_rest = (part.max(axis=-2, keepdims=True) if together else part for part in (per_newton, rest))
+        W = self.coupling + np.zeros((*by_force.shape[:-1], 1, 1))
+        W[..., :5, 6] += by_force[..., :5]
+        known = self.offset * self.signals.feedforward + np.zeros((*by_force.shape[:-1], 1))
+        known[..., :5] += by_rest[..., :5]
         known[..., 5] += sum(step.force for step in self.steps) / self.least_mass
         known[..., 6] += self.force
         Y = np.nan_to_num(upper_product(neumann(W * _ROUNDING), known[..., None])[..., 0], nan=np.inf, posinf=np.inf)
         at_samples = upper_product(per_newton, Y[..., 6:], times=np.multiply) + rest
         error = at_samples[..., model.ERROR] + self.coupling[0, 5] * Y[..., 5]
-        peaks = np.broadcast_arrays(error, at_samples[..., model.COMMAND], Y[..., 2] + self.signals[1])
+        peaks = np.broadcast_arrays(error, at_samples[..., model.COMMAND], Y[..., 2] + self.signals.feedforward)
         return np.nan_to_num(np.stack(peaks, axis=-1), nan=np.inf, posinf=np.inf) * _ROUNDING

@@ -1,21 +1,21 @@
 """Re-derives every proved figure of a DRC+ED gain file."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ...errors import CheckError
 from ...files.gain_file import GainFile, law_inputs
 from ...files.problem_file import validate
-from ...numerics.family import Family, Values
-from ...numerics.job import Allowance
-from ...numerics.linear import System, closed
+from ...proof.allowance import Allowance
+from ...proof.claims import Bound, Cells, Requirement, proving, sampled_radius
+from ...proof.family import Family, Values
+from ...proof.linear import System, closed_loop_matrix
+from ...runtime.arithmetic import Numeric
 from ...runtime.laws import drc_ed as law
-from ..common import Bound, Cells, Requirement, proving, sampled_radius
 from .budget import Budget
 from .current_loop import amplifier_system
-from .model import Plant, constants, controller, error_loop, feedback_part, with_single_steps
+from .model import SampledMotor, constants, controller, error_loop, feedback_part, with_single_steps
 from .problem import Problem
 
 __all__ = ["check", "constants", "requirements"]
@@ -31,24 +31,24 @@ class PeakProof(Cells):
     single_steps: bool = False  # how the steps in acceleration are counted; see `Budget.of`
 
 
-def read(file: GainFile) -> tuple[law.Model, law.Gains]:
-    gains, fields, Ts = law_inputs(file)
-    return law.Model.read(fields, Ts), law.Gains.read(gains)
+def read_law(file: GainFile) -> tuple[law.Model, law.Gains]:
+    stored, fields, Ts = law_inputs(file)
+    return law.Model.read(fields, Ts), law.Gains.read(stored)
 
 
-def family(problem: Problem, model: law.Model, g: law.Gains, budget: Budget) -> Family:
-    control = controller(model, g, exact=True)
+def family(problem: Problem, model: law.Model, gains: law.Gains, budget: Budget) -> Family:
+    control = controller(model, gains, exact=True)
 
     def loop(values: Values) -> System:
-        system = error_loop(Plant(problem, values), control, g)
-        return with_single_steps(system, g) if budget.steps else system
+        system = error_loop(SampledMotor(problem, values), control, gains)
+        return with_single_steps(system, gains) if budget.steps else system
 
     return Family(problem.linear_box, loop, halvings=1)
 
 
-def sampled_loop(problem: Problem, model: law.Model, g: law.Gains) -> Callable[[Values], Any]:
-    control = feedback_part(controller(model, g, exact=True))
-    return lambda values: closed(Plant(problem, values).system, control)
+def sampled_loop(problem: Problem, model: law.Model, gains: law.Gains) -> Callable[[Values], Numeric]:
+    control = feedback_part(controller(model, gains, exact=True))
+    return lambda values: closed_loop_matrix(SampledMotor(problem, values).system, control)
 
 
 def requirements(problem: Problem) -> list[Requirement]:
@@ -56,16 +56,16 @@ def requirements(problem: Problem) -> list[Requirement]:
 
 
 def check(problem: Problem, file: GainFile, allowance: Allowance) -> dict[str, Bound]:
-    model, g = read(file)
+    model, gains = read_law(file)
     if "peak" not in file.certificate:  # the bound was void, and stability alone is claimed
         assumes = "constant parameters in the box; the linear sampled loop, without cogging, friction or saturation"
-        return sampled_radius(problem.linear_box, sampled_loop(problem, model, g), file, assumes, allowance)
+        return sampled_radius(problem.linear_box, sampled_loop(problem, model, gains), file, assumes, allowance)
     with proving("error_bound"):
         proof = validate(PeakProof, file.certificate["peak"], prefix="certificate.peak.")
         budget = Budget.of(problem, model, single_steps=proof.single_steps and problem.motion.csv is not None)
-        batches = family(problem, model, g, budget).proved_gains(proof.cells, proof.grids, allowance)
+        batches = family(problem, model, gains, budget).proved_gains(proof.cells, proof.grids, allowance)
         error, command, current = np.max(
-            [budget.peaks(gains, together=True).max(axis=(0, 1)) for gains in batches], axis=0
+            [budget.peaks(peak_gains, together=True).max(axis=(0, 1)) for peak_gains in batches], axis=0
         )
         if not error < budget.reach:
             raise CheckError("the small-gain condition on cogging and ripple does not hold")

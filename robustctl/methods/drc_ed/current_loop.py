@@ -2,26 +2,30 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import SpecificationError
-from ...numerics.affine import Array, matrix
-from ...numerics.linear import System, evaluated, pole_text
+from ...files.wording import pole_text
+from ...plants.parameters import evaluate_matrix
+from ...proof.blocks import matrix
+from ...proof.linear import System
+from ...proof.rounding import Array
+from ...runtime.arithmetic import Numeric
 from .problem import Problem
 
 
 class Coefficients(NamedTuple):
-    b: Any
-    b0: Any
-    a1: Any
-    a0: Any
+    b: Numeric
+    b0: Numeric
+    a1: Numeric
+    a0: Numeric
 
 
-def coefficients(problem: Problem, values: Mapping[str, Any]) -> Coefficients:
+def coefficients(problem: Problem, values: Mapping[str, Numeric]) -> Coefficients:
     """From either form. Everything else is built on these, so nothing depends on the realisation typed."""
-    given = {name: evaluated(rows, values) for name, rows in problem.current_loop.entries().items()}
+    given = {name: evaluate_matrix(rows, values) for name, rows in problem.current_loop.entries().items()}
     if "den" in given:
         num, den = given["num"][..., 0, :], given["den"][..., 0, :]
         return Coefficients(*(part / den[..., 0] for part in (num[..., 0], num[..., 1], den[..., 1], den[..., 2])))
@@ -31,7 +35,7 @@ def coefficients(problem: Problem, values: Mapping[str, Any]) -> Coefficients:
     return Coefficients(b, (C @ A @ B)[..., 0, 0] - trace * b, -trace, determinant)
 
 
-def amplifier_system(problem: Problem, values: Mapping[str, Any]) -> System:
+def amplifier_system(problem: Problem, values: Mapping[str, Numeric]) -> System:
     b, b0, a1, a0 = coefficients(problem, values)
     return System(matrix([[-a1, 1], [-a0, 0]]), matrix([[b], [b0]]), np.eye(1, 2), np.zeros((1, 1)))
 

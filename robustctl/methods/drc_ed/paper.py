@@ -3,11 +3,12 @@
 import numpy as np
 
 from ...files.gain_file import Figure
-from ...numerics.responses import estimated_gains, time_grid
+from ...proof.responses import time_grid
 from ...runtime.laws import drc_ed as law
+from ...search.estimates import estimated_gains
 from .budget import Budget
 from .current_loop import Electrical, coefficients
-from .problem import Gains, Problem
+from .problem import GainsSection, Problem
 
 
 def _force_constants(problem: Problem) -> tuple[float, float]:
@@ -24,7 +25,7 @@ def _weakest(problem: Problem) -> float:
     return _force_constants(problem)[0] / motor.force_constant.nominal * motor.mass.nominal / motor.mass.range[1]
 
 
-def rate_of(problem: Problem, budget: Budget, given: Gains) -> float | None:
+def rate_of(problem: Problem, budget: Budget, given: GainsSection) -> float | None:
     """k, given as such or by (40). Without k_s, the two terms are taken equal, which is close to the best split."""
     if given.epsilon is None:
         return given.k
@@ -47,34 +48,38 @@ def _model_error(problem: Problem, electrical: Electrical) -> float:
     return worst
 
 
-def figures(problem: Problem, model: law.Model, g: law.Gains, budget: Budget, given: Gains) -> dict[str, Figure]:
+def figures(
+    problem: Problem, model: law.Model, gains: law.Gains, budget: Budget, given: GainsSection
+) -> dict[str, Figure]:
     def shown(value: object, meaning: str, unit: str = "") -> Figure:
         return Figure(value, "informative", meaning, unit)
 
     electrical, D, mass = Electrical.of(problem), budget.force, problem.motor.mass.range[0]
     result = {
-        "pid": shown(list(g.pid(model)), "Kp, Ki and Kd of the first stage"),
-        "K_S": shown(g.k / model.force_constant, "the gain (40) on s"),
+        "pid": shown(list(gains.pid(model)), "Kp, Ki and Kd of the first stage"),
+        "K_S": shown(gains.k / model.force_constant, "the gain (40) on s"),
     }
-    if g.eta is None:
+    if gains.eta is None:
         return result
 
     # With w1 = 1, choose k_s and w2 for the least bound on |s|.
-    total, (low, high) = g.k * _weakest(problem), _force_constants(problem)
+    total, (low, high) = gains.k * _weakest(problem), _force_constants(problem)
     k_s = (np.array([total - D**2 / (4 * given.epsilon)]) if given.epsilon else total * np.linspace(0.01, 0.99, 197))[
         :, None
     ]
     epsilon = D**2 / (4 * (total - k_s))
     w2 = low * high / (4 * k_s) * (1 + np.geomspace(1e-3, 1e3, 400))  # all meet condition (38)
-    delta = _model_error(problem, electrical) * (budget.signals[0] / model.Ts + g.pid(model)[2] * D / mass)
+    delta = _model_error(problem, electrical) * (
+        budget.signals.feedforward_step / model.Ts + gains.pid(model)[2] * D / mass
+    )
     least = np.min([(k_s * K / low + w2) / 2 - np.hypot((k_s * K / low - w2) / 2, K / 2) for K in (low, high)], axis=0)
-    radius = np.sqrt((epsilon + w2 * delta**2 / g.eta) / least)
+    radius = np.sqrt((epsilon + w2 * delta**2 / gains.eta) / least)
     surface = radius * np.sqrt(np.maximum(1, 2 * w2 * np.linalg.eigvalsh(electrical.P)[-1]))
     i, j = np.unravel_index(np.nan_to_num(surface, nan=np.inf).argmin(), surface.shape)
-    A = np.array([[0, 1], [-g.psi0, -g.psi1]])
+    A = np.array([[0, 1], [-gains.psi0, -gains.psi1]])
     grid = time_grid(np.linalg.eigvals(A), decay=15.0, fineness=0.3)
     filtered = estimated_gains(A[None], np.eye(2)[None, :, 1:], np.eye(2)[None, 1:], grid).item() if grid else np.inf
-    K_e = g.eta / 2 * electrical.B @ electrical.P
+    K_e = gains.eta / 2 * electrical.B @ electrical.P
     return result | {
         "T": shown(electrical.T, "Proposition 1's transform, from (x3, x4) to the companion form"),
         "P": shown(electrical.P, "solves P A + Aᵀ P = −I"),

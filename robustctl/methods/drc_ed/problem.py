@@ -1,15 +1,14 @@
 """The problem file of DRC+ED. Units are SI."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
 from ...errors import InputError, suggestion
-from ...files.parameters import Parameters, PositiveQuantity, between, box_of, names_used, require_finite, require_names
+from ...files.names import names_used, require_names
 from ...files.problem_file import DesignSection, ProblemBase, amend
-from ...files.samples import PositionSamples
 from ...files.values import (
-    AsWord,
+    AsKeyword,
     Count,
     Entries,
     Entry,
@@ -20,12 +19,13 @@ from ...files.values import (
     Positive,
     Positives,
     Section,
-    oriented,
-    sized,
+    require_length,
+    require_shape,
 )
-from ...numerics.box import Box
-
-TRADE_OFF = ("command_noise", "error_bound")
+from ...plants.motions import Motion
+from ...plants.parameters import Parameters, PositiveQuantity, between, box_of, require_finite
+from ...proof.box import Box
+from ...runtime.document import Json
 
 Percent = Annotated[NonNegative, Field(le=100)]
 _MOTOR_NAMES = ("mass", "force_constant", "friction", "cogging")
@@ -70,7 +70,7 @@ class Friction(Section):
     sharpness: Positive = 2000.0
     viscous: NonNegative = 0.0
     percent: Percent = 0.0
-    feedforward: Annotated[Literal["stribeck", "maxwell-slip", "none"], AsWord] = "stribeck"
+    feedforward: Annotated[Literal["stribeck", "maxwell-slip", "none"], AsKeyword] = "stribeck"
     maxwell: Maxwell | None = None
 
 
@@ -83,7 +83,7 @@ class CurrentLoop(Section):
     B: Matrix | None = None
     C: Matrix | None = None
 
-    def entries(self) -> dict[str, Any]:
+    def entries(self) -> dict[str, Json]:
         given = self.model_dump(exclude_none=True)
         return {name: [value] if name in ("num", "den") else value for name, value in given.items()}
 
@@ -95,36 +95,7 @@ class Drive(Section):
     delay: Annotated[Count, Field(le=4)] = 1
 
 
-class Move(Section):
-    """There and back, with a dwell at each end."""
-
-    distance: Positive
-    speed: Positive
-    acceleration: Positive
-    jerk: Positive
-    dwell: NonNegative = 0.1
-
-
-class Cam(Section):
-    """A rise and return on every turn. Limits are per radian of cam angle."""
-
-    rise: Positive
-    speed: Positive
-    acceleration: Positive
-    jerk: Positive
-    rpm: Annotated[Positives, Field(max_length=12)]
-    start: NonNegative = 0.5
-    dwell: NonNegative = 0.5
-    turns: Annotated[Count, Field(ge=1, le=100)] = 1
-
-
-class Motion(Section):
-    move: Move | None = None
-    cam: Cam | None = None
-    csv: PositionSamples | None = None
-
-
-class Gains(Section):
+class GainsSection(Section):
     k: Positive | None = None
     epsilon: Positive | None = None
     k_s: Positive | None = None
@@ -139,7 +110,7 @@ class Gains(Section):
             raise InputError("needs epsilon, with which it sets k", key=f"{table}.k_s")
 
 
-class Design(Gains, DesignSection):
+class DesignSettings(GainsSection, DesignSection):
     ed: bool = True
     sensitivity_max: Annotated[Positive, Field(gt=1)] = 2.0
     noise_max: Positive = 0.1
@@ -149,9 +120,9 @@ class Design(Gains, DesignSection):
     gap: Annotated[Positive, Field(ge=0.005, le=10)] = 0.05
 
 
-class Simulation(Section):
+class SimulationSection(Section):
     plant: dict[str, Number] = {}
-    friction: Annotated[Literal["stribeck", "maxwell-slip"], AsWord] = "stribeck"
+    friction: Annotated[Literal["stribeck", "maxwell-slip"], AsKeyword] = "stribeck"
     disturbance: Entry = 0.0
     settle: NonNegative | None = None
 
@@ -164,9 +135,9 @@ class Problem(ProblemBase):
     current_loop: CurrentLoop
     drive: Drive
     motion: Motion
-    design: Design = Field(default_factory=Design)
-    gains: Gains | None = None
-    simulation: Simulation = Field(default_factory=Simulation)
+    design: DesignSettings = Field(default_factory=DesignSettings)
+    gains: GainsSection | None = None
+    simulation: SimulationSection = Field(default_factory=SimulationSection)
 
     @property
     def linear_box(self) -> Box:
@@ -182,7 +153,7 @@ class Problem(ProblemBase):
         linear = self.linear_box
         return Box({**linear.nominal_values, **factors.nominal_values}, {**linear.ranges, **factors.ranges})
 
-    def expressions(self) -> list[Any]:
+    def expressions(self) -> list[Json]:
         return [*self.current_loop.entries().values(), self.simulation.disturbance]
 
     def settle(self) -> None:
@@ -222,15 +193,19 @@ class Problem(ProblemBase):
         loop = self.current_loop
         if loop.entries().keys() == {"num", "den"}:
             why = "the method needs a second-order loop with one zero"
-            sized(loop.den, 3, "current_loop.den", why)
+            require_length(loop.den, 3, "current_loop.den", why)
             if loop.num and len(loop.num) == 3 and loop.num[0] == 0:
                 amend(loop, num=loop.num[1:])
-            sized(loop.num, 2, "current_loop.num", why)
+            require_length(loop.num, 2, "current_loop.num", why)
         elif loop.entries().keys() == {"A", "B", "C"}:
             for name, shape in {"A": (2, 2), "B": (2, 1), "C": (1, 2)}.items():
                 amend(
                     loop,
-                    **{name: oriented(getattr(loop, name), *shape, f"current_loop.{name}", "the loop has two states")},
+                    **{
+                        name: require_shape(
+                            getattr(loop, name), *shape, f"current_loop.{name}", "the loop has two states"
+                        )
+                    },
                 )
         else:
             raise InputError("needs num and den, or A, B and C", key="current_loop")
@@ -243,7 +218,7 @@ class Problem(ProblemBase):
         if friction.static is None:
             amend(friction, static=friction.coulomb)
         if maxwell := friction.maxwell:
-            sized(maxwell.shares, len(maxwell.stiffness), "friction.maxwell.shares", "one per stiffness")
+            require_length(maxwell.shares, len(maxwell.stiffness), "friction.maxwell.shares", "one per stiffness")
             if abs(sum(maxwell.shares) - 1) > 1e-6:
                 raise InputError("should add up to 1", key="friction.maxwell.shares")
             if not (friction.coulomb and friction.static):
@@ -254,7 +229,7 @@ class Problem(ProblemBase):
             )
 
 
-def from_matrices(matrices: dict[str, Any], discrete: bool) -> dict[str, Any]:
+def from_matrices(matrices: dict[str, Json], discrete: bool) -> dict[str, Json]:
     if discrete:
         raise InputError("should be the current loop in continuous time for drc-ed", key="system")
     return {"current_loop": matrices}

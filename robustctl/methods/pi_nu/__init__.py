@@ -2,3 +2,29 @@
 
 Equation numbers in this package are the paper's.
 """
+
+from ..contract import Checker, Designer, Method, Simulator
+from .problem import Problem
+
+
+class PiNu:
+    problem_type = Problem
+    trade_off = ("effort_bound", "error_bound")
+
+    def designer(self) -> Designer[Problem]:
+        from . import design
+
+        return design
+
+    def checker(self) -> Checker[Problem]:
+        from . import check
+
+        return check
+
+    def simulator(self) -> Simulator[Problem]:
+        from . import scenarios
+
+        return scenarios
+
+
+METHOD: Method[Problem] = PiNu()

@@ -1,15 +1,15 @@
 """Chooses the majorant's cells, and a basis on each."""
 
 from math import prod
-from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
-from ...numerics.affine import Array
-from ...numerics.enclosures import usable
-from ...numerics.job import Job
-from ...numerics.vertices import RationalMatrix
+from ...job import Job
+from ...proof.matrix_functions import finite_or_identity
+from ...proof.rounding import Array
+from ...proof.vertices import RationalMatrix
+from ...runtime.document import Json
 from .majorant import Majorant, affordable, grid_cells, majorant
 from .model import Feedback, error_dynamics, plant_at
 from .problem import Problem
@@ -41,7 +41,7 @@ def _on_grid(problem: Problem, K: Feedback, form: RationalMatrix, counts: list[i
     box = problem.box
     low, high = grid_cells(box, counts)
     centers = box.columns((low + high) / 2)
-    A = usable(error_dynamics(plant_at(problem, centers), K)[0] + np.zeros((len(low), 1, 1)))[1]
+    A = finite_or_identity(error_dynamics(plant_at(problem, centers), K)[0] + np.zeros((len(low), 1, 1)))[1]
     vertices = form.vertices(low, high)
     bases, crowded = eigenvector_bases(A)
     result = majorant(problem, vertices, bases)
@@ -56,7 +56,7 @@ def _on_grid(problem: Problem, K: Feedback, form: RationalMatrix, counts: list[i
 
 def majorant_proof(
     problem: Problem, K: Feedback, form: RationalMatrix, job: Job
-) -> tuple[dict[str, Any], float] | None:
+) -> tuple[dict[str, Json], float] | None:
     """A `MajorantProof` and its time constant, or None if it is unstable on the cells given or affordable.
 
     Without `design.cells`, the grid is doubled along its most rewarding axis until that gains under 2 %.

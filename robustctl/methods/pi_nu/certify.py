@@ -1,23 +1,22 @@
 """Builds the certificate for given PIν gains."""
 
-from typing import Any
-
 import numpy as np
 
 from ...errors import SpecificationError
-from ...numerics.affine import Array
-from ...numerics.branch import Partition, Unstable, least_stable, partition
-from ...numerics.job import Job
-from ...numerics.peak_gain import peak_gains
-from ...numerics.placement import bessel
-from ...numerics.vertices import TooComplex
-from ..common import Draft, gain_file
-from ..sampled import sampled_proof
+from ...job import Job
+from ...plants.filters import bessel
+from ...proof.peak_gain import peak_gains
+from ...proof.rounding import Array
+from ...proof.vertices import TooComplex
+from ...runtime.document import Json
+from ...search.branch import Partition, Unstable, least_stable, partition
+from ...search.stability import sampled_proof
+from ..contract import Draft, unproved_file
 from .bases import majorant_proof
 from .check import constants, decaying
 from .figures import add_figures
 from .majorant import closed_loop_form
-from .model import Bounded, Feedback, sampled_loop
+from .model import BoundedSignals, Feedback, sampled_loop
 from .problem import Problem
 from .requirements import Requirements
 
@@ -26,7 +25,7 @@ _SIDE_GAP = 0.1  # on the effort and the error's derivatives; it widens as cells
 
 def peak_proof(problem: Problem, K: Feedback, job: Job) -> tuple[Partition, int]:
     """Cells on which the error bound is within the gap of an attained error, and the halvings they need."""
-    design, bounded, m = problem.design, Bounded(problem), problem.sizes[2]
+    design, bounded, m = problem.design, BoundedSignals(problem), problem.sizes.outputs
     for halvings in range(3, 7):  # until a single plant leaves most of the gap to the box
         gains = peak_gains(bounded.family(K).over(*[problem.box.nominal[None]] * 2), 0, halvings=halvings)
         upper, lower = (bounded.peaks(g).ravel()[:m] for g in (gains.upper, gains.attained))
@@ -48,11 +47,11 @@ def peak_proof(problem: Problem, K: Feedback, job: Job) -> tuple[Partition, int]
 
 
 def certify(problem: Problem, K: Feedback, job: Job, scale: float | None = None) -> tuple[Draft, Partition]:
-    box, bounded, design = problem.box, Bounded(problem), problem.design
+    box, bounded, design = problem.box, BoundedSignals(problem), problem.design
     point, rate = least_stable(bounded.family(K))
     if 0 <= rate < np.inf:
         raise Unstable(box, point, rate)
-    file = gain_file(problem, K.as_gains(), constants)
+    file = unproved_file(problem, K.as_gains(), constants)
     if cutoff := problem.runtime.reference_filter:
         file.warnings.append(
             "The error bounds are against the filtered reference. It follows the one passed in about "
@@ -63,7 +62,7 @@ def certify(problem: Problem, K: Feedback, job: Job, scale: float | None = None)
     if rate < 0:
         requirements.require("time_constant_max", time_constant, "a plant in the box has a time constant of")
 
-    certificate: dict[str, Any] = file.certificate
+    certificate: dict[str, Json] = file.certificate
     try:
         advice = "shorten the sample time, or slow the loop down"
         certificate["sampled"] = sampled_proof(box, sampled_loop(problem, file), job, advice)
@@ -86,7 +85,7 @@ def certify(problem: Problem, K: Feedback, job: Job, scale: float | None = None)
     return Draft(file, requirements.review), peaks
 
 
-def _majorant(problem: Problem, K: Feedback, job: Job, warnings: list[str], certificate: dict[str, Any]) -> float:
+def _majorant(problem: Problem, K: Feedback, job: Job, warnings: list[str], certificate: dict[str, Json]) -> float:
     """Add the majorant to the certificate if there is one, and return its time constant."""
     try:
         proof = majorant_proof(problem, K, closed_loop_form(problem, K), job)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from math import prod
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -12,15 +12,17 @@ from ...errors import CheckError
 from ...files.gain_file import GainFile
 from ...files.problem_file import validate
 from ...files.values import Section
-from ...numerics.affine import Affine
-from ...numerics.family import Family, autonomous
-from ...numerics.job import Allowance
-from ...numerics.linear import held
-from ...numerics.placement import bessel
-from ...numerics.vertices import TooComplex
-from ..common import Bound, Cells, Requirement, proving, sampled_radius
+from ...plants.filters import bessel
+from ...plants.sampling import zero_order_hold
+from ...proof.affine import Affine
+from ...proof.allowance import Allowance
+from ...proof.claims import Bound, Cells, Requirement, proving, sampled_radius
+from ...proof.family import Family, autonomous
+from ...proof.vertices import TooComplex
+from ...runtime.arithmetic import Numeric
+from ...runtime.document import Json
 from .majorant import affordable, closed_loop_form, grid_cells, majorant
-from .model import Bounded, Feedback, error_dynamics, observer_of, plant_at, sampled_loop
+from .model import BoundedSignals, Feedback, error_dynamics, observer_of, plant_at, sampled_loop
 from .problem import Problem
 
 CONTINUOUS = "constant parameters in the box; continuous-time loop; no saturation"
@@ -42,19 +44,21 @@ class DecayProof(Cells):
     time_constant: Annotated[float, Field(gt=0)]
 
 
-def constants(problem: Problem, gains: Mapping[str, Any]) -> dict[str, Any]:
+def constants(problem: Problem, gains: Mapping[str, Json]) -> dict[str, Json]:
     """What the law needs besides the gains."""
     runtime, Ts = problem.runtime, problem.sample_time
-    result: dict[str, Any] = {"bumpless": int(runtime.bumpless)}
+    result: dict[str, Numeric] = {"bumpless": int(runtime.bumpless)}
     if runtime.input_limits:
         result["input_limits"] = runtime.input_limits
     if runtime.reference_filter:
         order = problem.design.order + 1
         companion = np.vstack([np.eye(order - 1, order, 1), -np.poly(bessel(order)).real[:0:-1]])
-        result["reference_filter"] = held(companion * runtime.reference_filter, np.zeros((order, 0)), Ts)[0].center
+        result["reference_filter"] = zero_order_hold(companion * runtime.reference_filter, np.zeros((order, 0)), Ts)[
+            0
+        ].center
     if observer := observer_of(problem, gains.get("L")):
         A, B, C, L = observer
-        transition, inputs = (M.center for M in held(A, np.hstack([B, L]), Ts))
+        transition, inputs = (M.center for M in zero_order_hold(A, np.hstack([B, L]), Ts))
         result["observer"] = {"A": transition, "B": inputs[:, : B.shape[1]], "L": inputs[:, B.shape[1] :], "C": C}
     return result
 
@@ -62,7 +66,7 @@ def constants(problem: Problem, gains: Mapping[str, Any]) -> dict[str, Any]:
 def decaying(problem: Problem, K: Feedback, time_constant: float) -> Family:
     """A family that is stable exactly where the loop's time constants are below the given one."""
 
-    def model(values: Mapping[str, Affine]) -> Any:
+    def model(values: Mapping[str, Affine]) -> Numeric:
         Ac, _ = error_dynamics(plant_at(problem, values), K.map(Affine.of))
         return autonomous(Ac + Affine.of(np.eye(Ac.shape[-1])) / time_constant)
 
@@ -104,7 +108,7 @@ def check(problem: Problem, file: GainFile, allowance: Allowance) -> dict[str, B
 
 
 def _peaks(problem: Problem, K: Feedback, proof: PeakProof, allowance: Allowance) -> dict[str, Bound]:
-    bounded = Bounded(problem)
+    bounded = BoundedSignals(problem)
     batches = bounded.family(K, proof.halvings).proved_gains(proof.cells, proof.grids, allowance)
     error, effort, derivatives = bounded.parts(np.max([bounded.peaks(g).max(axis=(0, 1)) for g in batches], axis=0))
     bounds = {"error_bound": Bound(error, "peak error of each output", FROM_REST)}
@@ -137,7 +141,7 @@ def _majorant(problem: Problem, K: Feedback, proof: MajorantProof) -> dict[str, 
         ),
         "majorant_error_bound": Bound(result.error.max(), "peak 2-norm of the error, by the majorant", FROM_REST),
     }
-    if problem.sizes[2] > 1:
+    if problem.sizes.outputs > 1:
         bounds["majorant_output_bounds"] = Bound(
             result.outputs.max(axis=0), "peak error of each output, by the majorant", FROM_REST
         )

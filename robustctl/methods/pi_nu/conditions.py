@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...errors import SpecificationError
-from ...numerics.linear import pole_text
-from ...numerics.structure import loses_rank, uncontrollable_modes
+from ...files.wording import pole_text
+from ...search.structure import loses_rank, uncontrollable_modes
 from .model import plant_at
 from .problem import Problem
 

@@ -5,13 +5,16 @@ from itertools import product
 
 import numpy as np
 
-from ...numerics.affine import Array, block
-from ...numerics.enclosures import usable
-from ...numerics.linear import center, growth, held
-from ...numerics.responses import estimated_gains, time_grid
+from ...plants.sampling import zero_order_hold
+from ...proof.blocks import block
+from ...proof.linear import center, growth_rate
+from ...proof.matrix_functions import finite_or_identity
+from ...proof.responses import time_grid
+from ...proof.rounding import Array
+from ...search.estimates import estimated_gains
 from .bases import eigenvector_bases, lyapunov_basis
 from .majorant import grid_cells
-from .model import Bounded, Feedback, error_dynamics, error_rows, plant_at, signal_bounds
+from .model import BoundedSignals, Feedback, error_dynamics, error_rows, plant_at, signal_bounds
 from .problem import Problem
 from .spaces import kp_limit
 
@@ -31,14 +34,14 @@ class Estimate:
 
 class Costs:
     def __init__(self, problem: Problem, points: Array) -> None:
-        self.problem, self.points, self.bounded = problem, points, Bounded(problem)
+        self.problem, self.points, self.bounded = problem, points, BoundedSignals(problem)
         self.channels, self.limit = self.bounded.channels, kp_limit(problem)
         self.plant = self._plants(points)
         # Where the search sets the speed, the loop must stay stable at a longer period. That keeps the sampled
         # loop close to the continuous one that the error bound is for.
         stretch = 6.0 if not problem.design.placed else 2.0 if problem.design.scale_range else 1.0
         self.period = problem.sample_time * stretch
-        self.sampled = [center(M) for M in held(self.plant["A"], self.plant["B"], self.period)]
+        self.sampled = [center(M) for M in zero_order_hold(self.plant["A"], self.plant["B"], self.period)]
         if problem.design.bound == "majorant":
             box = problem.box
             count = problem.design.cells or max(1, int(32 ** (1 / max(len(box.ranges), 1)) + 0.01))
@@ -55,21 +58,21 @@ class Costs:
     def _spread(K: Feedback) -> Feedback:
         return Feedback(K.Kp[:, None], K.Ki[:, None], K.Ks[:, None], K.observer)
 
-    def growth(self, K: Feedback) -> Array:
+    def growth_rate(self, K: Feedback) -> Array:
         """The slowest pole's real part [candidate, point]."""
-        return growth(error_dynamics(self.plant, self._spread(K))[0], False)
+        return growth_rate(error_dynamics(self.plant, self._spread(K))[0], False)
 
     def sampled_growth(self, K: Feedback) -> Array:
         """The same for the sampled loop, nearly enough: the controller's states take Euler steps."""
-        K, (transition, inputs), n = self._spread(K), self.sampled, self.problem.sizes[0]
+        K, (transition, inputs), n = self._spread(K), self.sampled, self.problem.sizes.states
         step = {**self.plant, "A": (transition - np.eye(n)) / self.period, "B": inputs / self.period}
         if K.observer:
             A, B, C, L = K.observer
-            transition, both = map(center, held(A, np.hstack([B, L]), self.period))
+            transition, both = map(center, zero_order_hold(A, np.hstack([B, L]), self.period))
             B, L = np.hsplit(both / self.period, [B.shape[1]])
             K = Feedback(K.Kp, K.Ki, K.Ks, ((transition - np.eye(n)) / self.period, B, C, L))
         rate = error_dynamics(step, K)[0]
-        return growth(np.eye(rate.shape[-1]) + self.period * rate, True) / self.period
+        return growth_rate(np.eye(rate.shape[-1]) + self.period * rate, True) / self.period
 
     def excess(self, K: Feedback) -> Array:
         """By what fraction each gain is over its limit [candidate, gain]."""
@@ -81,7 +84,7 @@ class Costs:
         system = self.bounded.system(self.plant, self._spread(K), self.channels)
         batch = system.A.shape[:2]
         system = system.map(lambda M: np.broadcast_to(M, batch + M.shape[-2:]).reshape(np.prod(batch), *M.shape[-2:]))
-        finite, A = usable(system.A)
+        finite, A = finite_or_identity(system.A)
         poles = np.linalg.eigvals(A)
         rate = poles.real.max(axis=1)
         # An almost undamped candidate would take too long to integrate, and is no good anyway.
@@ -99,13 +102,13 @@ class Costs:
     def majorant_rates(self, K: Feedback) -> tuple[Array, Array]:
         """The majorant's α and c·β [candidate, cell], taken at the cells' plain corners."""
         K = self._spread(K)
-        A = usable(error_dynamics(self.centers, K)[0])[1]
+        A = finite_or_identity(error_dynamics(self.centers, K)[0])[1]
         Z, crowded = eigenvector_bases(A)
         if crowded.any():
             Z[crowded] = [lyapunov_basis(M) for M in A[crowded]]
         Ac, G = (M.reshape(len(Z), -1, Z.shape[1], *M.shape[-2:]) for M in error_dynamics(self.corners, K))
         W = np.linalg.inv(Z)[:, None]
-        moved = usable(W @ Ac @ Z[:, None])[1]
+        moved = finite_or_identity(W @ Ac @ Z[:, None])[1]
         alpha = np.linalg.eigvalsh((moved + moved.mT) / 2)[..., -1].max(axis=1)
         inputs = np.array(list(product(*({b, -b} for b in signal_bounds(self.problem)[0])))).T
         beta = np.linalg.norm(W @ G @ inputs, axis=-2).max(axis=(1, 3))

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from ...numerics.branch import Unstable
-from ...numerics.job import Job
-from ..common import Draft, given_gains
+from ...job import Job
+from ...search.branch import Unstable
+from ..contract import Draft, given_gains
 from .certify import certify
 from .conditions import require_conditions
 from .model import Feedback
 from .problem import Problem
-from .search import Search
 from .spaces import observer_gain
+from .tuning import Search
 
 _ROUNDS = 5
 
@@ -38,7 +38,7 @@ def design(problem: Problem, job: Job) -> Draft:
                 raise
             search.include(unstable.point[None])
             continue
-        m = problem.sizes[2]
+        m = problem.sizes.outputs
         with np.errstate(all="ignore"):
             expected = search.costs.estimate(best.batch).error[0].max(axis=0)
         surprising = peaks.attained[:m] > 1.01 * expected

@@ -3,11 +3,11 @@
 import numpy as np
 
 from ...files.gain_file import Figure, GainFile
-from ...numerics.affine import Affine
-from ...numerics.branch import Partition
-from ...numerics.family import Family
-from ...numerics.linear import System
-from .model import Bounded, Feedback
+from ...proof.affine import Affine
+from ...proof.family import Family
+from ...proof.linear import System
+from ...search.branch import Partition
+from .model import BoundedSignals, Feedback
 from .problem import Problem
 from .sampling import sampled_peaks
 
@@ -15,8 +15,8 @@ from .sampling import sampled_peaks
 def add_figures(
     problem: Problem, K: Feedback, file: GainFile, peaks: Partition, time_constant: float, scale: float | None
 ) -> None:
-    box, bounded, design = problem.box, Bounded(problem), problem.design
-    m = problem.sizes[2]
+    box, bounded, design = problem.box, BoundedSignals(problem), problem.design
+    m = problem.sizes.outputs
     points = np.unique(np.vstack([box.survey(16), peaks.points]), axis=0)
     gains = bounded.family(K, channels=slice(None)).attained(points)[:, :m]
     errors = bounded.peaks(gains[..., bounded.channels])[:, :m]
@@ -46,7 +46,7 @@ def add_figures(
 
 def _next_order(problem: Problem, K: Feedback) -> list[list[float]]:
     """Theorem 6: with no static gain from r⁽ᵛ⁾ to e, the gain from r⁽ᵛ⁺¹⁾ is that of H Ac⁻¹ (sI − Ac)⁻¹ Bc."""
-    box, m = problem.box, problem.sizes[2]
-    loop = Bounded(problem).family(K, channels=slice(m)).at(box.nominal[None])
+    box, m = problem.box, problem.sizes.outputs
+    loop = BoundedSignals(problem).family(K, channels=slice(m)).at(box.nominal[None])
     system = System(loop.A, np.linalg.solve(loop.A, loop.B), loop.C[:, :m], loop.D[:, :m]).map(Affine.of)
     return Family(box, lambda _: system).attained(box.nominal[None])[0].tolist()

@@ -11,10 +11,12 @@ from itertools import product
 
 import numpy as np
 
-from ...numerics.affine import GROW, Affine, Array, block, upper_norm, upper_product
-from ...numerics.box import Box
-from ...numerics.enclosures import inverse, largest_eigenvalue
-from ...numerics.vertices import RationalMatrix, TooComplex, rational_matrix
+from ...proof.affine import Affine
+from ...proof.blocks import block
+from ...proof.box import Box
+from ...proof.matrix_functions import inverse, largest_eigenvalue
+from ...proof.rounding import GROW, Array, upper_norm, upper_product
+from ...proof.vertices import RationalMatrix, TooComplex, rational_matrix
 from .model import Feedback, completed, error_dynamics, error_rows, signal_bounds
 from .problem import Problem
 

@@ -2,63 +2,68 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from ...files.gain_file import GainFile, law_inputs
-from ...numerics.affine import Affine, Array, block, upper_product
-from ...numerics.family import Family, Values
-from ...numerics.linear import System, closed, evaluated, held, matrices_of
+from ...plants.parameters import evaluate_matrix
+from ...plants.sampling import zero_order_hold
+from ...proof.affine import Affine
+from ...proof.blocks import block
+from ...proof.family import Family, Values
+from ...proof.linear import System, closed_loop_matrix, matrices_of
+from ...proof.rounding import Array, upper_product
+from ...runtime.arithmetic import Numeric
+from ...runtime.document import Json
 from ...runtime.laws import pi_nu as law
 from .problem import Problem
 
-Matrices = Mapping[str, Any]
+Matrices = Mapping[str, Numeric]
 
 
 @dataclass(frozen=True)
 class Feedback:
     """The gains as matrices; Ki holds the integrators' gains side by side. Leading axes are a batch."""
 
-    Kp: Any
-    Ki: Any
-    Ks: Any
-    observer: tuple[Any, Any, Any, Any] | None = None  # the nominal A, B and C, and the gain L
+    Kp: Numeric
+    Ki: Numeric
+    Ks: Numeric
+    observer: tuple[Numeric, Numeric, Numeric, Numeric] | None = None  # the nominal A, B and C, and the gain L
 
     @staticmethod
-    def of(problem: Problem, gains: Mapping[str, Any]) -> "Feedback":
+    def of(problem: Problem, gains: Mapping[str, Json]) -> "Feedback":
         Kp, Ki, Ks = np.array(gains["Kp"]), np.hstack(gains["Ki"]), np.array(gains["Ks"])
         return Feedback(Kp, Ki, Ks, observer_of(problem, gains.get("L")))
 
-    def map(self, change: Callable[[Any], Any]) -> "Feedback":
+    def map(self, change: Callable[[Numeric], Numeric]) -> "Feedback":
         A, B, C, L = self.observer or [None] * 4
         observer = (change(A), change(B), change(C), change(L)) if self.observer else None
         return Feedback(change(self.Kp), change(self.Ki), change(self.Ks), observer)
 
-    def as_gains(self) -> dict[str, Any]:
+    def as_gains(self) -> dict[str, Numeric]:
         Ki = np.hsplit(self.Ki, self.Ki.shape[1] // self.Kp.shape[1])
         return {"Kp": self.Kp, "Ki": Ki, "Ks": self.Ks} | ({"L": self.observer[3]} if self.observer else {})
 
 
-def observer_of(problem: Problem, L: Any) -> tuple[Array, Array, Array, Array] | None:
+def observer_of(problem: Problem, L: Numeric) -> tuple[Array, Array, Array, Array] | None:
     if L is None:
         return None
     nominal = plant_at(problem, problem.box.nominal_values)
     return nominal["A"], nominal["B"], nominal["C"], np.array(L)
 
 
-def plant_at(problem: Problem, values: Mapping[str, Any]) -> dict[str, Any]:
-    return completed({name: evaluated(rows, values) for name, rows in problem.plant.entries().items()})
+def plant_at(problem: Problem, values: Mapping[str, Numeric]) -> dict[str, Numeric]:
+    return completed({name: evaluate_matrix(rows, values) for name, rows in problem.plant.entries().items()})
 
 
-def completed(plant: Matrices) -> dict[str, Any]:
+def completed(plant: Matrices) -> dict[str, Numeric]:
     """The plant's matrices, with zeros for those that were left out."""
     m, n = plant["C"].shape[-2:]
     width = next((plant[name].shape[-1] for name in "EF" if name in plant), 0)
     return {"E": np.zeros((n, width)), "F": np.zeros((m, width)), "N": np.zeros((n, 0)), **plant}
 
 
-def error_dynamics(plant: Matrices, K: Feedback) -> tuple[Any, Any]:
+def error_dynamics(plant: Matrices, K: Feedback) -> tuple[Numeric, Numeric]:
     """Ac and G of ζ̇ = Ac ζ + G γ, with γ = (r⁽ᵛ⁾, d⁽ᵛ⁾, g): equations (7), (38), (59) and (68).
 
     ζ has the plant's n entries, then the integrators', the last m of which are the error, then the observer's.
@@ -94,7 +99,7 @@ def error_rows(problem: Problem, size: int, derivative: int = 0) -> Array:
     return np.eye(m, size, n + (problem.design.order - 1 - derivative) * m)
 
 
-def effort_rows(plant: Matrices, K: Feedback) -> tuple[Any, Any]:
+def effort_rows(plant: Matrices, K: Feedback) -> tuple[Numeric, Numeric]:
     """The output matrices from ζ and γ to u⁽ᵛ⁾. The columns of a nonlinearity hold for order 1 only."""
     direct = -(K.Kp @ plant["C"]) + (0.0 if K.observer else K.Ks)
     rows = block([[direct, K.Ki, *([K.Ks] if K.observer else [])]])
@@ -109,7 +114,7 @@ def signal_bounds(problem: Problem) -> Array:
 
 
 @dataclass(frozen=True)
-class Bounded:
+class BoundedSignals:
     """The signals whose peaks are bounded: the error, the effort u⁽ᵛ⁾, and the error's derivatives."""
 
     problem: Problem
@@ -121,9 +126,9 @@ class Bounded:
 
     @property
     def efforts(self) -> int:
-        return 0 if self.problem.plant.N and self.problem.design.order > 1 else self.problem.sizes[1]
+        return 0 if self.problem.plant.N and self.problem.design.order > 1 else self.problem.sizes.inputs
 
-    def system(self, plant: Matrices, K: Feedback, channels: Any = slice(None)) -> System:
+    def system(self, plant: Matrices, K: Feedback, channels: Numeric = slice(None)) -> System:
         Ac, G = error_dynamics(plant, K)
         size, width = G.shape[-2:]
         errors = [error_rows(self.problem, size, i) for i in range(1 + self.derivatives)]
@@ -138,19 +143,19 @@ class Bounded:
         """The inputs that are not always zero."""
         return np.flatnonzero(signal_bounds(self.problem).any(axis=0))
 
-    def family(self, K: Feedback, halvings: int = 3, channels: Any = None) -> Family:
+    def family(self, K: Feedback, halvings: int = 3, channels: Numeric = None) -> Family:
         exact, channels = K.map(Affine.of), self.channels if channels is None else channels
         return Family(self.problem.box, lambda p: self.system(plant_at(self.problem, p), exact, channels), halvings)
 
     def peaks(self, gains: Array) -> Array:
         """From peak-to-peak gains [..., signal, channel] to the peaks of all signals, along one axis."""
         main, *higher = signal_bounds(self.problem)[:, self.channels]
-        errors = gains[..., : self.problem.sizes[2], :]
+        errors = gains[..., : self.problem.sizes.outputs, :]
         return np.concatenate([upper_product(gains, main), *(upper_product(errors, b) for b in higher)], axis=-1)
 
     def parts(self, peaks: Array) -> tuple[Array, Array, list[Array]]:
         """The error, the effort, and for each derivative of the error the better of Corollaries 3 and 4."""
-        m = self.problem.sizes[2]
+        m = self.problem.sizes.outputs
         error, effort, rest = np.split(peaks, [m, m + self.efforts], axis=-1)
         blocks = [rest[..., i : i + m] for i in range(0, rest.shape[-1], m)]
         own, higher = blocks[: self.derivatives], blocks[self.derivatives :]
@@ -170,15 +175,18 @@ def sampled_controller(file: GainFile) -> System:
     return System(state[:, : g.states], state[:, g.states :], u[:, : g.states], u[:, g.states :], discrete=True)
 
 
-def sampled_plant(problem: Problem, values: Mapping[str, Any]) -> System:
+def sampled_plant(problem: Problem, values: Mapping[str, Numeric]) -> System:
     """The plant behind a zero-order hold, from u to (y, x), as enclosures."""
     plant = plant_at(problem, values)
-    C = block([[plant["C"]], [np.eye(problem.sizes[0])]])
+    C = block([[plant["C"]], [np.eye(problem.sizes.states)]])
     return System(
-        *held(plant["A"], plant["B"], problem.sample_time), C, np.zeros((C.shape[-2], problem.sizes[1])), True
+        *zero_order_hold(plant["A"], plant["B"], problem.sample_time),
+        C,
+        np.zeros((C.shape[-2], problem.sizes.inputs)),
+        True,
     )
 
 
-def sampled_loop(problem: Problem, file: GainFile) -> Callable[[Values], Any]:
+def sampled_loop(problem: Problem, file: GainFile) -> Callable[[Values], Numeric]:
     controller = sampled_controller(file)
-    return lambda values: closed(sampled_plant(problem, values), controller)
+    return lambda values: closed_loop_matrix(sampled_plant(problem, values), controller)

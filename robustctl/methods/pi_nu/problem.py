@@ -1,18 +1,17 @@
 """The problem file of PIν."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
 from pydantic import BeforeValidator, Field, ValidationInfo
 
 from ...errors import InputError, suggestion
-from ...files.doubts import sampled_by_mistake
-from ...files.parameters import Parameters, box_of, names_used, require_finite, require_names
+from ...files.names import names_used, require_names
 from ...files.problem_file import DesignSection, ProblemBase, amend
 from ...files.samples import SignalSamples
 from ...files.values import (
     MAX_STATES,
-    AsWord,
+    AsKeyword,
     Count,
     Entries,
     Interval,
@@ -26,30 +25,37 @@ from ...files.values import (
     Positives,
     Section,
     Sizes,
-    nested,
-    oriented,
-    sized,
-    word,
+    as_keyword,
+    as_nested_lists,
+    require_length,
+    require_shape,
 )
-from ...numerics.box import Box
-from ...numerics.linear import evaluated
+from ...plants.doubts import sampled_by_mistake
+from ...plants.parameters import Parameters, box_of, evaluate_matrix, require_finite
+from ...proof.box import Box
+from ...runtime.document import Json
 
-TRADE_OFF = ("effort_bound", "error_bound")
 PATTERNS = ("butterworth", "bessel")
 
 
-def _sorted_out(table: Any) -> Any:
+def _sorted_out(table: Json) -> Json:
     """Move `poles = "bessel"` and `scale = { range = … }` to keys of their own, each with one type."""
     if not isinstance(table, dict):
         return table
     table = dict(table)
-    if isinstance(name := word(table.get("poles")), str) and name.isalpha():
+    if isinstance(name := as_keyword(table.get("poles")), str) and name.isalpha():
         if name not in PATTERNS:
             raise InputError(f"unknown pattern '{name[:40]}'; {suggestion(name[:40], PATTERNS)}", key="poles")
         table["pattern"] = table.pop("poles")
     if isinstance(scale := table.get("scale"), dict) and scale.keys() == {"range"}:
         table["scale_range"] = table.pop("scale")["range"]
     return table
+
+
+class Dimensions(NamedTuple):
+    states: int
+    inputs: int
+    outputs: int
 
 
 class Plant(Section):
@@ -67,7 +73,7 @@ class Plant(Section):
     F: Matrix | None = None
     N: Matrix | None = None
 
-    def entries(self) -> dict[str, Any]:
+    def entries(self) -> dict[str, Json]:
         return self.model_dump(exclude_none=True)
 
 
@@ -83,7 +89,7 @@ class Signals(Rates):
 
 class PoleChoice(Section):
     poles: Poles | None = None
-    pattern: Annotated[Literal["butterworth", "bessel"], AsWord] | None = None
+    pattern: Annotated[Literal["butterworth", "bessel"], AsKeyword] | None = None
 
     @property
     def placed(self) -> bool:
@@ -91,7 +97,7 @@ class PoleChoice(Section):
 
     def require(self, count: int, key: str, why: str) -> None:
         if self.poles is not None:
-            sized(self.poles, count, key, why)
+            require_length(self.poles, count, key, why)
             if self.pattern:
                 raise InputError("is given together with a pattern; keep one", key=key)
             if max(complex(pole).real for pole in self.poles) >= 0:
@@ -102,15 +108,15 @@ class Observer(PoleChoice):
     scale: Positive | None = None
 
 
-class Design(PoleChoice, DesignSection):
+class DesignSettings(PoleChoice, DesignSection):
     order: Annotated[Count, Field(ge=1, le=6)] = 1
     scale: Positives | None = None
     scale_range: Interval | None = None
     kp_max: NumberMatrix | None = None
     gain_max: Positive | None = None
-    kp: Annotated[Literal["optimal", "cancel"], AsWord] = "optimal"
-    bound: Annotated[Literal["peak", "majorant"], AsWord] = "peak"
-    objective: Annotated[Literal["error", "time-constant", "weighted"], AsWord] = "error"
+    kp: Annotated[Literal["optimal", "cancel"], AsKeyword] = "optimal"
+    bound: Annotated[Literal["peak", "majorant"], AsKeyword] = "peak"
+    objective: Annotated[Literal["error", "time-constant", "weighted"], AsKeyword] = "error"
     error_target: NonNegative = 0.0
     time_constant_target: NonNegative = 0.0
     weights: Sizes = [1.0, 1.0]
@@ -122,28 +128,28 @@ class Design(PoleChoice, DesignSection):
     gap: Annotated[Positive, Field(ge=0.001, le=10)] = 0.01
 
 
-def _one_per_integrator(value: Any, info: ValidationInfo) -> Any:
+def _one_per_integrator(value: Json, info: ValidationInfo) -> Json:
     """A single matrix stands for a list of one."""
-    value = nested(value, info)
+    value = as_nested_lists(value, info)
     if not isinstance(value, list):
         return [value]
     return [value] if value and isinstance(value[0], list) and not any(isinstance(x, list) for x in value[0]) else value
 
 
-class Gains(Section):
+class GainsSection(Section):
     Kp: NumberMatrix
-    Ki: Annotated[list[NumberMatrix], BeforeValidator(_one_per_integrator, json_schema_input_type=Any)]
+    Ki: Annotated[list[NumberMatrix], BeforeValidator(_one_per_integrator, json_schema_input_type=Json)]
     Ks: NumberMatrix
     L: NumberMatrix | None = None
 
 
-class Runtime(Section):
+class RuntimeSection(Section):
     input_limits: Limits | None = None
     bumpless: bool = True
     reference_filter: Positive | None = None
 
 
-class Simulation(Section):
+class SimulationSection(Section):
     duration: Positive | None = None
     settle: NonNegative = 0.0
     reference: Entries | None = None
@@ -159,27 +165,26 @@ class Problem(ProblemBase):
     parameters: Parameters = {}
     plant: Plant
     signals: Signals
-    design: Annotated[Design, BeforeValidator(_sorted_out)] = Field(default_factory=Design)
+    design: Annotated[DesignSettings, BeforeValidator(_sorted_out)] = Field(default_factory=DesignSettings)
     observer: Annotated[Observer, BeforeValidator(_sorted_out)] | None = None
-    gains: Gains | None = None
-    runtime: Runtime = Field(default_factory=Runtime)
-    simulation: Simulation = Field(default_factory=Simulation)
+    gains: GainsSection | None = None
+    runtime: RuntimeSection = Field(default_factory=RuntimeSection)
+    simulation: SimulationSection = Field(default_factory=SimulationSection)
 
     @property
     def box(self) -> Box:
         return box_of(self.parameters, names_used(list(self.plant.entries().values())))
 
     @property
-    def sizes(self) -> tuple[int, int, int]:
-        """The numbers of states, inputs and outputs."""
-        return len(self.plant.A), len(self.plant.B[0]), len(self.plant.C)
+    def sizes(self) -> Dimensions:
+        return Dimensions(len(self.plant.A), len(self.plant.B[0]), len(self.plant.C))
 
-    def expressions(self) -> list[Any]:
+    def expressions(self) -> list[Json]:
         simulation = self.simulation
         return [*self.plant.entries().values(), simulation.reference, simulation.disturbance, simulation.nonlinearity]
 
     def doubts(self) -> Iterator[str]:
-        yield from sampled_by_mistake(evaluated(self.plant.A, self.box.nominal_values))
+        yield from sampled_by_mistake(evaluate_matrix(self.plant.A, self.box.nominal_values))
 
     def settle(self) -> None:
         self._settle_plant()
@@ -190,14 +195,14 @@ class Problem(ProblemBase):
 
     def _settle_plant(self) -> None:
         plant, n = self.plant, len(self.plant.A)
-        oriented(plant.A, n, n, "plant.A", "it is square")
+        require_shape(plant.A, n, n, "plant.A", "it is square")
         for name in ("B", "E", "N"):
             if (given := getattr(plant, name)) is not None:
-                amend(plant, **{name: oriented(given, n, None, f"plant.{name}", "one row per state")})
-        amend(plant, C=oriented(plant.C, None, n, "plant.C", "one column per state"))
+                amend(plant, **{name: require_shape(given, n, None, f"plant.{name}", "one row per state")})
+        amend(plant, C=require_shape(plant.C, None, n, "plant.C", "one column per state"))
         if plant.F is not None:
             width = len(plant.E[0]) if plant.E else None
-            amend(plant, F=oriented(plant.F, len(plant.C), width, "plant.F", "outputs by disturbances"))
+            amend(plant, F=require_shape(plant.F, len(plant.C), width, "plant.F", "outputs by disturbances"))
         widths = [len(matrix[0]) for matrix in plant.entries().values()]
         if max(n + self.design.order * len(plant.C), *widths) > MAX_STATES:
             raise InputError(
@@ -220,10 +225,12 @@ class Problem(ProblemBase):
                 if len(design.kp_max) * len(design.kp_max[0]) == 1
                 else design.kp_max
             )
-            amend(design, kp_max=oriented(limit, inputs, outputs, "design.kp_max", "one number, or the shape of Kp"))
+            amend(
+                design, kp_max=require_shape(limit, inputs, outputs, "design.kp_max", "one number, or the shape of Kp")
+            )
             if min(map(min, limit)) < 0:
                 raise InputError("should not be negative", key="design.kp_max")
-        sized(design.weights, 2, "design.weights", "on the error and on the time constant")
+        require_length(design.weights, 2, "design.weights", "on the error and on the time constant")
         _per_channel(design, "design", error_max=outputs, effort_max=inputs)
         _per_channel(self.runtime, "runtime", input_limits=inputs)
         if design.effort_max and self.plant.N and design.order > 1:
@@ -239,15 +246,15 @@ class Problem(ProblemBase):
             key = f"signals.higher[{i - 1}]" if i else "signals"
             if not disturbances and not any(rates.disturbance):
                 amend(rates, disturbance=[])
-            sized(rates.reference, outputs, f"{key}.reference", "one per row of C")
-            sized(rates.disturbance, disturbances, f"{key}.disturbance", "one per column of E and F")
-        sized(self.signals.nonlinearity, nonlinearities, "signals.nonlinearity", "one per column of N")
+            require_length(rates.reference, outputs, f"{key}.reference", "one per row of C")
+            require_length(rates.disturbance, disturbances, f"{key}.disturbance", "one per column of E and F")
+        require_length(self.signals.nonlinearity, nonlinearities, "signals.nonlinearity", "one per column of N")
         _per_channel(
             simulation, "simulation", reference=outputs, disturbance=disturbances, nonlinearity=nonlinearities,
             output_noise=outputs, state_noise=n,
         )  # fmt: skip
         if simulation.x0 is not None:
-            sized(simulation.x0, n, "simulation.x0", "one per state")
+            require_length(simulation.x0, n, "simulation.x0", "one per state")
         names = [*self.parameters, "t"]
         require_names(simulation.reference, names, "simulation.reference")
         require_names(simulation.disturbance, names, "simulation.disturbance")
@@ -265,20 +272,20 @@ class Problem(ProblemBase):
             if simulation.reference or (simulation.disturbance and width > outputs):
                 raise InputError("gives a signal that is also given as an expression; keep one", key="simulation.csv")
 
-    def _settle_gains(self, gains: Gains) -> None:
+    def _settle_gains(self, gains: GainsSection) -> None:
         n, inputs, outputs = self.sizes
         Ki = gains.Ki
         if inputs == 1 and len(Ki) == 1 and len(Ki[0]) == self.design.order:
             Ki = [[row] for row in Ki[0]]
-        sized(Ki, self.design.order, "gains.Ki", "one matrix per integrator, as design.order says")
+        require_length(Ki, self.design.order, "gains.Ki", "one matrix per integrator, as design.order says")
         amend(
             gains,
-            Kp=oriented(gains.Kp, inputs, outputs, "gains.Kp", "inputs by outputs"),
-            Ki=[oriented(K, inputs, outputs, f"gains.Ki[{i}]", "inputs by outputs") for i, K in enumerate(Ki)],
-            Ks=oriented(gains.Ks, inputs, n, "gains.Ks", "inputs by states"),
+            Kp=require_shape(gains.Kp, inputs, outputs, "gains.Kp", "inputs by outputs"),
+            Ki=[require_shape(K, inputs, outputs, f"gains.Ki[{i}]", "inputs by outputs") for i, K in enumerate(Ki)],
+            Ks=require_shape(gains.Ks, inputs, n, "gains.Ks", "inputs by states"),
         )
         if gains.L is not None:
-            amend(gains, L=oriented(gains.L, n, outputs, "gains.L", "states by outputs"))
+            amend(gains, L=require_shape(gains.L, n, outputs, "gains.L", "states by outputs"))
 
 
 def _per_channel(section: Section, table: str, **counts: int) -> None:
@@ -286,10 +293,10 @@ def _per_channel(section: Section, table: str, **counts: int) -> None:
     for name, count in counts.items():
         if (values := getattr(section, name)) is not None:
             values = values * count if len(values) == 1 and count else values
-            amend(section, **{name: sized(values, count, f"{table}.{name}", "one per channel")})
+            amend(section, **{name: require_length(values, count, f"{table}.{name}", "one per channel")})
 
 
-def from_matrices(matrices: dict[str, Any], discrete: bool) -> dict[str, Any]:
+def from_matrices(matrices: dict[str, Json], discrete: bool) -> dict[str, Json]:
     if discrete:
         raise InputError("should be in continuous time for pi-nu", key="system")
     return {"plant": matrices}

@@ -1,13 +1,13 @@
 """Holds a certified design to the problem's requirements, and says what limits it."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from ...errors import SpecificationError
 from ...files.gain_file import Figure
-from ..wording import numbers, rounded_up
+from ...files.wording import numbers_text, rounded_up
+from ...runtime.arithmetic import Numeric
 from .model import Feedback
 from .problem import Problem
 from .spaces import kp_limit
@@ -19,25 +19,25 @@ class Requirements:
     K: Feedback
     scale: float | None  # None for gains that were given
 
-    def require(self, key: str, reached: Any, what: str) -> None:
+    def require(self, key: str, reached: Numeric, what: str) -> None:
         limit = getattr(self.problem.design, key)
         if limit is not None and np.any(np.array(reached) > limit):
             raise SpecificationError(
-                f"{what} {numbers(reached)}, above the limit of {numbers(limit)}; {self._limited_by(key)}",
+                f"{what} {numbers_text(reached)}, above the limit of {numbers_text(limit)}; {self._limited_by(key)}",
                 key=f"design.{key}",
             )
 
     def review(self, figures: dict[str, Figure], warnings: list[str]) -> None:
         design = self.problem.design
         bound, attained = (np.array(figures[name].value) for name in ("error_bound", "error_attained"))
-        self.require("error_max", bound, f"an error of {numbers(attained)} is attained, and the bound reached is")
+        self.require("error_max", bound, f"an error of {numbers_text(attained)} is attained, and the bound reached is")
         if "effort_bound" in figures:
             self.require("effort_max", figures["effort_bound"].value, "the bound reached on the effort is")
 
         reached = attained > 0
         if "sampled_error_attained" in figures:
             sampled = np.array(figures["sampled_error_attained"].value)
-            # Any larger number is a bound too. Where the gap has room, state one that the runtime also keeps.
+            # Numeric larger number is a bound too. Where the gap has room, state one that the runtime also keeps.
             wider = np.array(rounded_up((sampled * (1 + 2e-4)).tolist(), 7))
             room = np.minimum(attained * (1 + design.gap), design.error_max or np.inf)
             bound = np.maximum(bound, np.where(wider <= room, wider, 0.0))

@@ -3,9 +3,10 @@
 import numpy as np
 
 from ...files.gain_file import GainFile
-from ...numerics.affine import Array
-from ...numerics.linear import center, closed, held, matrices_of
-from ...numerics.responses import powers
+from ...plants.sampling import ramped, zero_order_hold
+from ...proof.linear import center, closed_loop_matrix, matrices_of
+from ...proof.responses import powers
+from ...proof.rounding import Array
 from ...runtime.laws import pi_nu as law
 from .model import linear_law, plant_at, sampled_controller, sampled_plant, signal_bounds
 from .problem import Problem
@@ -13,20 +14,12 @@ from .problem import Problem
 _MAX_NUMBERS = 8_000_000
 
 
-def ramped(A: Array, E: Array, period: float) -> tuple[Array, Array]:
-    """The matrices by which an input's values at the start and the end of a sample reach the next state."""
-    n, width = E.shape
-    chain = np.block([[A, E], [np.zeros((width, n + width))]])
-    transition, slope = map(center, held(chain, np.eye(n + width, width, -n) / period, period))
-    return transition[:n, n:] - slope[:n], slope[:n]
-
-
 def error_responses(problem: Problem, file: GainFile, point: Array, count: int) -> Array:
     """The sampled error [output, channel, sample] after each of r⁽ᵛ⁾, d⁽ᵛ⁾ and g is one for a single sample."""
     values, Ts, (n, inputs, m) = problem.box.values(point), problem.sample_time, problem.sizes
     plant, controller = plant_at(problem, values), sampled_controller(file).centers()
     discrete = sampled_plant(problem, values).centers()
-    F, size = closed(discrete, controller), n + len(controller.A)
+    F, size = closed_loop_matrix(discrete, controller), n + len(controller.A)
     g = linear_law(file)
     u, state = matrices_of(
         lambda r: law.feedback(g, [0.0] * g.states, r, [0.0] * m, [0.0] * n, [0.0] * inputs)[:2], m, exact=False
@@ -38,7 +31,7 @@ def error_responses(problem: Problem, file: GainFile, point: Array, count: int) 
         [
             np.vstack([discrete.B @ u, state]),
             sensed + pad @ now + F @ pad @ later,
-            pad @ center(held(plant["A"], plant["N"], Ts)[1]),
+            pad @ center(zero_order_hold(plant["A"], plant["N"], Ts)[1]),
         ]
     )
     C = -plant["C"] @ pad.T
@@ -54,7 +47,7 @@ def error_responses(problem: Problem, file: GainFile, point: Array, count: int) 
 def sampled_peaks(problem: Problem, file: GainFile, points: Array, time_constant: float) -> list[float] | None:
     """The peak of output j at points[j]; None if the response is too long to sum."""
     count, bounds = int(16 * time_constant / problem.sample_time) + 50, signal_bounds(problem)[0]
-    if count * len(bounds) * 3 * problem.sizes[0] > _MAX_NUMBERS:
+    if count * len(bounds) * 3 * problem.sizes.states > _MAX_NUMBERS:
         return None
     return [
         float(abs(error_responses(problem, file, point, count)[j]).sum(axis=-1) @ bounds)

@@ -7,8 +7,9 @@ from functools import lru_cache
 import numpy as np
 
 from ...errors import InputError, SpecificationError
-from ...numerics.affine import Array
-from ...numerics.placement import Assignment, ackermann, bessel, butterworth, place, state_scales
+from ...plants.filters import bessel, butterworth
+from ...proof.rounding import Array
+from ...search.placement import Assignment, ackermann, place, state_scales
 from .model import Feedback, observer_of, plant_at
 from .problem import PoleChoice, Problem
 
@@ -47,7 +48,7 @@ class _Nominal:
     def __init__(self, problem: Problem) -> None:
         plant = plant_at(problem, problem.box.nominal_values)
         self.problem, self.C = problem, plant["C"]
-        (m, self.n), z = self.C.shape, problem.design.order * problem.sizes[2]
+        (m, self.n), z = self.C.shape, problem.design.order * problem.sizes.outputs
         self.A = np.block([[plant["A"], np.zeros((self.n, z))], [-np.eye(z, m) @ self.C, np.eye(z, k=-m)]])
         self.B = np.eye(self.n + z, self.n) @ plant["B"]
         self.observer = observer_of(problem, observer_gain(problem))

@@ -1,15 +1,15 @@
 """Re-derives the one proved figure of a stepper gain file. Nothing is proved of the nonlinear sampled loop."""
 
 from collections.abc import Callable
-from typing import Any
 
 from ...files.gain_file import GainFile, law_inputs
-from ...numerics.box import Box
-from ...numerics.family import Values
-from ...numerics.job import Allowance
-from ...numerics.linear import closed
+from ...proof.allowance import Allowance
+from ...proof.box import Box
+from ...proof.claims import Bound, Requirement, sampled_radius
+from ...proof.family import Values
+from ...proof.linear import closed_loop_matrix
+from ...runtime.arithmetic import Numeric
 from ...runtime.laws import stepper as law
-from ..common import Bound, Requirement, sampled_radius
 from .model import Motor, constants, linear_controller, linear_plant
 from .problem import Problem
 
@@ -21,8 +21,8 @@ ASSUMES = (
 )
 
 
-def same_at_every_angle(g: law.Gains) -> bool:
-    return g.c3 == g.c4 and not g.gamma2
+def same_at_every_angle(gains: law.Gains) -> bool:
+    return gains.c3 == gains.c4 and not gains.gamma2
 
 
 def linear_box(problem: Problem) -> Box:
@@ -33,10 +33,10 @@ def linear_box(problem: Problem) -> Box:
     )
 
 
-def sampled_loop(problem: Problem, file: GainFile) -> Callable[[Values], Any]:
-    gains, fields, Ts = law_inputs(file)
-    controller = linear_controller(law.Gains.read(gains), fields.positive("gamma"), Ts)
-    return lambda values: closed(linear_plant(Motor.at(problem, values), Ts), controller)
+def sampled_loop(problem: Problem, file: GainFile) -> Callable[[Values], Numeric]:
+    stored, fields, Ts = law_inputs(file)
+    controller = linear_controller(law.Gains.read(stored), fields.positive("gamma"), Ts)
+    return lambda values: closed_loop_matrix(linear_plant(Motor.at(problem, values), Ts), controller)
 
 
 def requirements(problem: Problem) -> list[Requirement]:

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ...numerics.affine import Affine, Array, matrix
-from ...numerics.linear import System, held
-from ...numerics.margins import Loop
+from ...plants.sampling import zero_order_hold
+from ...proof.affine import Affine
+from ...proof.blocks import matrix
+from ...proof.linear import System
+from ...runtime.arithmetic import Numeric
+from ...runtime.document import Json
 from ...runtime.laws import stepper as law
 from .problem import Problem
 
@@ -21,15 +23,15 @@ class Motor:
     x1 and x2 are angle and speed, x3 and x4 the phases' fluxes L₀·i, and s and c the sine and cosine of Nr·x1.
     """
 
-    k1: Any
-    k2: Any
-    k3: Any
-    gamma: Any
-    cogging: Any  # amplitudes of torque over inertia
-    load: Any
+    k1: Numeric
+    k2: Numeric
+    k3: Numeric
+    gamma: Numeric
+    cogging: Numeric  # amplitudes of torque over inertia
+    load: Numeric
 
     @staticmethod
-    def at(problem: Problem, p: Mapping[str, Any]) -> "Motor":
+    def at(problem: Problem, p: Mapping[str, Numeric]) -> "Motor":
         teeth, field, J = problem.motor.teeth, problem.motor.field_current, p["inertia"]
         k3 = p["torque_constant"] if "torque_constant" in p else p["mutual_inductance"] * field * teeth
         cogging = p.get("cogging", p.get("cogging_inductance", 0.0) * 2 * teeth * field**2)
@@ -47,23 +49,26 @@ class Motor:
         return Motor.at(problem, problem.box.nominal_values)
 
 
-def error_clip(problem: Problem, gains: Mapping[str, Any]) -> float:
+def error_clip(problem: Problem, stored: Mapping[str, Json]) -> float:
     """A quarter of an electrical radian, or what a soft loop needs to call on a fifth of the supply.
 
     A wider clip allows more torque, but recovers from less.
     """
-    teeth, volts_per_radian = problem.motor.teeth, Motor.nominal(problem).gamma * gains["L"] * gains["a1"] / gains["c2"]
+    teeth, volts_per_radian = (
+        problem.motor.teeth,
+        Motor.nominal(problem).gamma * stored["L"] * stored["a1"] / stored["c2"],
+    )
     needed = (problem.drive.voltage or 0.0) / 5 / volts_per_radian
     return problem.runtime.error_clip or min(max(0.25 / teeth, needed), math.pi / teeth)
 
 
-def constants(problem: Problem, gains: Mapping[str, Any]) -> dict[str, Any]:
+def constants(problem: Problem, stored: Mapping[str, Json]) -> dict[str, Json]:
     """What the law needs besides the gains. By default a fault is an error of one electrical turn."""
     teeth = problem.motor.teeth
     return {
         "teeth": teeth,
         "gamma": Motor.nominal(problem).gamma,
-        "error_clip": error_clip(problem, gains),
+        "error_clip": error_clip(problem, stored),
         "fault_error": problem.runtime.fault_error or 2 * math.pi / teeth,
     } | ({"voltage": problem.drive.voltage} if problem.drive.voltage else {})
 
@@ -75,38 +80,19 @@ def count_angle(problem: Problem) -> float:
 def linear_plant(motor: Motor, Ts: float) -> System:
     """From u2 to the angle, at rest at angle zero with no load or cogging. The last state is the idle phase's."""
     A = matrix([[0, 1, 0, 0], [0, -motor.k2, motor.k1, 0], [0, -motor.k3, -motor.gamma, 0], [0, 0, 0, -motor.gamma]])
-    return System(*held(A, np.eye(4, 1, -2), Ts), np.eye(1, 4), np.zeros((1, 1)), discrete=True)
+    return System(*zero_order_hold(A, np.eye(4, 1, -2), Ts), np.eye(1, 4), np.zeros((1, 1)), discrete=True)
 
 
-def linear_controller(g: law.Gains, gamma: float, Ts: float) -> System:
+def linear_controller(gains: law.Gains, gamma: float, Ts: float) -> System:
     """The sampled law linearised there, from the angle to u2, with the states x̂2, x̂4 and x̂3.
 
     The idle phase gets u1 = −c3 x̂3 whatever the motor does, so it adds poles but no feedback. β, α and ζ only
     leak away there, at their own rates, and are left out.
     """
-    a1, c1, c2, c3, c4, L = map(Affine.of, (g.a1, g.c1, g.c2, g.c3, g.c4, g.L))
+    a1, c1, c2, c3, c4, L = map(Affine.of, (gains.a1, gains.c1, gains.c2, gains.c3, gains.c4, gains.L))
     total = c4 + gamma
     C = matrix([[-(1 + (total - a1) * (c2 - a1)), -(c4 + c2 - a1), 0]])
     D = matrix([[-(total * (L + c1 * c2) + c1)]])
-    steps, applied = np.diag([law.exponential_step(rate, Ts) for rate in (g.a1, gamma, gamma)]), np.eye(3, 1, -1)
+    steps, applied = np.diag([law.exponential_step(rate, Ts) for rate in (gains.a1, gamma, gamma)]), np.eye(3, 1, -1)
     rates = matrix([[-a1, 1, 0], [0, -gamma, 0], [0, 0, -(c3 + gamma)]]) + applied @ C
     return System(np.eye(3) + steps @ rates, steps @ applied @ D, C, D, discrete=True)
-
-
-def linear_loop(problem: Problem, g: law.Gains, values: Mapping[str, Any], Ts: float | None = None) -> Loop:
-    Ts = Ts or problem.sample_time
-    return Loop(
-        linear_plant(Motor.at(problem, values), Ts).centers(),
-        linear_controller(g, Motor.nominal(problem).gamma, Ts).centers(),
-    )
-
-
-def corner_values(problem: Problem) -> dict[str, Any]:
-    """All parameters, as arrays over the nominal motor and the corners."""
-    return problem.box.columns(problem.box.landmarks())
-
-
-def damping(poles: Array) -> float:
-    """The least damping ratio of sampled poles; negative if one is unstable."""
-    s = np.log(poles + 1e-300 + 0j)
-    return float((-s.real / np.maximum(abs(s), 1e-300)).min())

@@ -5,12 +5,11 @@ from typing import Annotated
 from pydantic import Field
 
 from ...errors import InputError
-from ...files.parameters import NonNegativeQuantity, PositiveQuantity, Quantity, box_of, exactly, require_names
+from ...files.names import require_names
 from ...files.problem_file import DesignSection, ProblemBase, amend
 from ...files.values import Count, Entry, NonNegative, Positive, Section
-from ...numerics.box import Box
-
-TRADE_OFF = ("peak_voltage", "peak_error")
+from ...plants.parameters import NonNegativeQuantity, PositiveQuantity, Quantity, box_of, exactly
+from ...proof.box import Box
 
 
 class Motor(Section):
@@ -40,7 +39,7 @@ class Trajectory(Section):
     duration: Positive
 
 
-class Design(DesignSection):
+class DesignSettings(DesignSection):
     bandwidth_hz: Positive | None = None
     damping: Annotated[Positive, Field(le=10)] = 0.75
     c3: Positive | None = None
@@ -52,7 +51,7 @@ class Design(DesignSection):
     error_max: Positive | None = None
 
 
-class Gains(Section):
+class GainsSection(Section):
     a1: Positive
     sigma: Positive
     c1: Positive
@@ -66,12 +65,12 @@ class Gains(Section):
     sigma_zeta: NonNegative = 0.0
 
 
-class Runtime(Section):
+class RuntimeSection(Section):
     error_clip: Positive | None = None
     fault_error: Positive | None = None
 
 
-class Simulation(Section):
+class SimulationSection(Section):
     initial_error: Annotated[float, Field(gt=-1e3, lt=1e3)] = 0.0
     settle: NonNegative = 0.0
 
@@ -80,10 +79,10 @@ class Problem(ProblemBase):
     motor: Motor
     drive: Drive = Field(default_factory=Drive)
     trajectory: Trajectory
-    design: Design = Field(default_factory=Design)
-    gains: Gains | None = None
-    runtime: Runtime = Field(default_factory=Runtime)
-    simulation: Simulation = Field(default_factory=Simulation)
+    design: DesignSettings = Field(default_factory=DesignSettings)
+    gains: GainsSection | None = None
+    runtime: RuntimeSection = Field(default_factory=RuntimeSection)
+    simulation: SimulationSection = Field(default_factory=SimulationSection)
 
     @property
     def box(self) -> Box:

@@ -5,14 +5,14 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from ...numerics.affine import Array
+from ...proof.rounding import Array
 from ...runtime import Status
 from ...runtime.document import Fields
 from ...runtime.laws import stepper as law
-from .. import closed_loop
+from ...simulation.closed_loop import Record, run_loop
 from .model import constants
-from .plant import motor_plant
 from .problem import Problem
+from .scenarios import motor_plant
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Trial:
 
 def trial(
     problem: Problem,
-    g: law.Gains,
+    gains: law.Gains,
     values: Mapping[str, float],
     signals: Array,
     *,
@@ -43,11 +43,11 @@ def trial(
 ) -> Trial:
     """One run, cut short at a fault or once its cost must exceed `give_up`."""
 
-    def hopeless(record: closed_loop.Record) -> bool:
+    def hopeless(record: Record) -> bool:
         peak = abs(record.r - record.y).max() * (1.5 if (record.status & Status.SATURATED).any() else 1.0)
         return not peak <= give_up or bool(record.status[-1] & Status.FAULT)
 
-    controller = law.build(Fields(asdict(g)), Fields(constants(problem, asdict(g))), problem.sample_time)
-    r, y, u, status, _ = closed_loop.run(controller, motor_plant(problem, values, signals, offset), stop=hopeless)
+    controller = law.build(Fields(asdict(gains)), Fields(constants(problem, asdict(gains))), problem.sample_time)
+    r, y, u, status, _ = run_loop(controller, motor_plant(problem, values, signals, offset), stop=hopeless)
     faulted = bool(status[-1] & Status.FAULT) or not np.isfinite(y).all()
     return Trial((r - y)[:, 0], float(abs(u).max()), int(np.count_nonzero(status & Status.SATURATED)), faulted)

@@ -1,7 +1,7 @@
 """Re-derives every proved figure of a TV-IMPC gain file."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -10,14 +10,17 @@ from ...errors import CheckError
 from ...files.gain_file import GainFile, law_inputs
 from ...files.problem_file import validate
 from ...files.values import NumberMatrix, Positive, Section
-from ...numerics.affine import EPS, Affine, Array, block
-from ...numerics.job import Allowance
-from ...numerics.linear import System, closed
-from ...numerics.lmi import Above, holds
-from ...numerics.lyapunov import Coordinates, decays
-from ...numerics.peak_gain import peak_gains
+from ...proof.affine import Affine
+from ...proof.allowance import Allowance
+from ...proof.blocks import block
+from ...proof.claims import Bound, Requirement, proving
+from ...proof.inequalities import Above, inequalities_hold
+from ...proof.linear import System, closed_loop_matrix
+from ...proof.lyapunov import Coordinates, decays
+from ...proof.peak_gain import peak_gains
+from ...proof.rounding import EPS, Array
+from ...runtime.document import Json
 from ...runtime.laws import tv_impc as law
-from ..common import Bound, Requirement, proving
 from .model import (
     coefficient_batches,
     columns,
@@ -28,7 +31,7 @@ from .model import (
     horizon_samples,
     model_constants,
 )
-from .problem import Gains, Problem
+from .problem import GainsSection, Problem
 
 SCHEDULED = (
     "constant parameters in the box; coefficients that vary at any speed inside the polytope, as they do at "
@@ -63,8 +66,8 @@ class StabiliserProof(Section):
     P: list[NumberMatrix]
 
 
-def constants(problem: Problem, gains: Mapping[str, Any]) -> dict[str, Any]:
-    delay = validate(Gains, gains, prefix="gains.").delay
+def constants(problem: Problem, stored: Mapping[str, Json]) -> dict[str, Json]:
+    delay = validate(GainsSection, stored, prefix="gains.").delay
     return model_constants(problem, problem.plant.delay if delay is None else delay)
 
 
@@ -73,63 +76,65 @@ def requirements(problem: Problem) -> list[Requirement]:
 
 
 def check(problem: Problem, file: GainFile, allowance: Allowance) -> dict[str, Bound]:
-    g, certificate = law.Gains.read(*law_inputs(file)), file.certificate
+    gains, certificate = law.Gains.read(*law_inputs(file)), file.certificate
     with proving("decay_rate"):
         proof = validate(LoopProof, certificate.get("loop"), prefix="certificate.loop.")
-        _require_decay(problem, g, proof, allowance)
-        _require_inside(problem, g, allowance)
+        _require_decay(problem, gains, proof, allowance)
+        _require_inside(problem, gains, allowance)
     bounds = {
         "decay_rate": Bound(proof.rate, "rate at which the whole loop decays", SCHEDULED, "per sample", computed=False)
     }
     if "stabiliser" in certificate:
         with proving("stabiliser_gain"):
             design = validate(StabiliserProof, certificate["stabiliser"], prefix="certificate.stabiliser.")
-            if not dissipates(g, design):
+            if not dissipates(gains, design):
                 raise CheckError("the stabiliser's inequality does not hold at every pair of vertices")
         assumes = "the nominal error system (31) under state feedback; coefficients inside the polytope"
         bounds["stabiliser_gain"] = Bound(
             design.gain, "ℓ2 gain of (31) from an input load to the error", assumes, computed=False
         )
-    if g.L and not problem.box.ranges and g.model.delay == problem.plant.delay:
-        bounds |= eso_bounds(g)
+    if gains.L and not problem.box.ranges and gains.model.delay == problem.plant.delay:
+        bounds |= eso_bounds(gains)
     return bounds
 
 
-def _require_inside(problem: Problem, g: law.Gains, allowance: Allowance) -> None:
+def _require_inside(problem: Problem, gains: law.Gains, allowance: Allowance) -> None:
     first, samples = 0, horizon_samples(problem)
-    allowance.spend(samples * _WORK_PER_SAMPLE * (g.model.order + 1) ** 2)
-    for coefficients in coefficient_batches(g.exosystem, g.model.degree, samples):
+    allowance.spend(samples * _WORK_PER_SAMPLE * (gains.model.order + 1) ** 2)
+    for coefficients in coefficient_batches(gains.exosystem, gains.model.degree, samples):
         allowance.show(first / samples)
-        _, miss = g.polytope.locate(list(coefficients.T))
+        _, miss = gains.polytope.locate(list(coefficients.T))
         # Half of the slack is left for the rounding of another platform's sine.
-        for k in np.flatnonzero(~(miss + np.zeros(len(coefficients)) <= g.polytope.slack / 2))[:1]:
+        for k in np.flatnonzero(~(miss + np.zeros(len(coefficients)) <= gains.polytope.slack / 2))[:1]:
             raise CheckError(f"the coefficients leave the polytope at t = {(first + k) * problem.sample_time:g} s")
         first += len(coefficients)
 
 
-def widened(g: law.Gains) -> Affine:
+def widened(gains: law.Gains) -> Affine:
     """The vertices, as balls that take in the slack."""
-    vertices = np.array(g.polytope.vertices)
-    return Affine(vertices, g.polytope.slack * (1 + 1e-9) + 64 * EPS * abs(vertices))
+    vertices = np.array(gains.polytope.vertices)
+    return Affine(vertices, gains.polytope.slack * (1 + 1e-9) + 64 * EPS * abs(vertices))
 
 
-def vertex_controllers(g: law.Gains) -> System:
-    vertices = widened(g)
+def vertex_controllers(gains: law.Gains) -> System:
+    vertices = widened(gains)
     coefficients = [vertices[:, i, None] for i in range(vertices.shape[1])]
-    return controller(g.model, [Affine.of(column) for column in columns(g.K)], g.H, g.L, coefficients, exact=True)
+    return controller(
+        gains.model, [Affine.of(column) for column in columns(gains.K)], gains.H, gains.L, coefficients, exact=True
+    )
 
 
 def loop_vertices(problem: Problem, controllers: System, cell: str) -> Affine:
     """The whole loop's state matrix at each vertex, enclosed over one cell of the plant's box."""
-    return closed(delayed_plant(problem, problem.box.enclose(*problem.box.bounds([cell])))[0], controllers)
+    return closed_loop_matrix(delayed_plant(problem, problem.box.enclose(*problem.box.bounds([cell])))[0], controllers)
 
 
-def _require_decay(problem: Problem, g: law.Gains, proof: LoopProof, allowance: Allowance) -> None:
-    if proof.vertices != g.polytope.vertices:
+def _require_decay(problem: Problem, gains: law.Gains, proof: LoopProof, allowance: Allowance) -> None:
+    if proof.vertices != gains.polytope.vertices:
         raise CheckError("the certificate's vertices are not those of the controller's polytope")
     cells = [(cell, function) for function in proof.functions for cell in function.cells]
     problem.box.require_cover([cell for cell, _ in cells])
-    controllers = vertex_controllers(g)
+    controllers = vertex_controllers(gains)
     vertices, size, _ = loop_vertices(problem, controllers, "").shape
     inequalities = 2 ** len(problem.box.ranges) * vertices * sum(len(function.P) for _, function in cells)
     allowance.spend(len(cells) * _WORK_PER_CELL + inequalities * size**2 * _WORK_PER_ENTRY)
@@ -145,26 +150,28 @@ def _matrices(proof: Function | StabiliserProof, vertices: int, size: int) -> tu
     return np.array(proof.T), np.array(proof.P)
 
 
-def dissipates(g: law.Gains, proof: StabiliserProof) -> bool:
+def dissipates(gains: law.Gains, proof: StabiliserProof) -> bool:
     """Whether V(k+1) + (e / gain)² < rate²·V(k) + w² along x⁺ = (F + G K) x + G w, for V = xᵀ P(σ) x."""
-    F, G = error_system(g.model, widened(g))
-    T, P = _matrices(proof, len(g.K), len(G))
+    F, G = error_system(gains.model, widened(gains))
+    T, P = _matrices(proof, len(gains.K), len(G))
     coordinates, size = Coordinates(T), len(G)
-    step = block([[coordinates.matrix(F + G @ Affine.of(g.K)[:, None]), coordinates.inputs(Affine.of(G))]])[:, None]
+    step = block([[coordinates.matrix(F + G @ Affine.of(gains.K)[:, None]), coordinates.inputs(Affine.of(G))]])[:, None]
     error, state = Affine.of(np.append(T[0], 0.0)[None]) / proof.gain, np.eye(size, size + 1)
 
     def inequalities(P: Affine) -> list[Above]:
         stored = state.T @ (P[:, None] * proof.rate * proof.rate) @ state + np.diag(np.eye(size + 1)[-1])
         return [Above(P), Above(stored - error.mT @ error - step.mT @ P[None] @ step)]
 
-    return np.array_equal(P, P.mT) and holds(inequalities, {"P": P})
+    return np.array_equal(P, P.mT) and inequalities_hold(inequalities, {"P": P})
 
 
-def eso_bounds(g: law.Gains) -> dict[str, Bound]:
+def eso_bounds(gains: law.Gains) -> dict[str, Bound]:
     """The ℓ1 norms of (19). The paper's (22) takes the static gain, which is no bound."""
-    A, C = eso_system(g.model)
+    A, C = eso_system(gains.model)
     identity = np.eye(len(A))
-    errors = System(A - Affine.of(np.array(g.L)[:, None]) @ C, identity[:, -1:], identity, np.zeros((len(A), 1)), True)
+    errors = System(
+        A - Affine.of(np.array(gains.L)[:, None]) @ C, identity[:, -1:], identity, np.zeros((len(A), 1)), True
+    )
     *states, load = peak_gains(errors.batched(1), 0, halvings=5).upper[0, 0, :, 0]
     if not np.isfinite(load):
         return {}

@@ -3,12 +3,14 @@
 import numpy as np
 
 from ...errors import SpecificationError
-from ...numerics.affine import Array, matrix
-from ...numerics.job import Job
-from ...numerics.linear import growth, pole_text
-from ...numerics.structure import uncontrollable_modes
+from ...files.wording import pole_text
+from ...job import Job
+from ...proof.blocks import matrix
+from ...proof.linear import growth_rate
+from ...proof.rounding import Array
 from ...runtime.laws import tv_impc as law
 from ...runtime.laws.exosystem import Exosystem
+from ...search.structure import uncontrollable_modes
 from .model import eso_system, horizon_samples
 from .problem import Problem
 
@@ -60,7 +62,7 @@ def require_observable(problem: Problem, exosystem: Exosystem, degree: int, job:
     """Refuse an exosystem whose state cannot be told from ρ samples of r, somewhere on the horizon."""
     order, parts = len(exosystem.Q), []
     some = matrix(exosystem.at(np.linspace(0, horizon_samples(problem), 50).round())[0])
-    if 0.1 < (rate := growth(some, True).min()) < np.inf:
+    if 0.1 < (rate := growth_rate(some, True).min()) < np.inf:
         raise SpecificationError(
             f"grows by a factor of {np.exp(rate):.3g} every sample. S is the step from w(k) to w(k+1), even for a "
             "continuous plant; for ẇ = M w, write the entries of exp(M·Ts)",

@@ -1,18 +1,16 @@
 """`design` and `analyze` for TV-IMPC."""
 
-from typing import Any
-
 import numpy as np
 
 from ...errors import InputError, SpecificationError
 from ...files.gain_file import GainFile, law_inputs
-from ...files.values import sized
-from ...files.writing import plain
-from ...numerics.job import Job, out_of_time
-from ...runtime.document import Fields
+from ...files.values import require_length
+from ...files.writing import json_ready
+from ...job import Job, out_of_time
+from ...runtime.document import Fields, Json
 from ...runtime.laws import tv_impc as law
 from ...runtime.laws.exosystem import Exosystem
-from ..common import Draft, gain_file, given_gains
+from ..contract import Draft, given_gains, unproved_file
 from .certify import add_figures, frozen_loops, loop_proof, require_frozen_stable
 from .check import constants
 from .conditions import require_observable, require_plant
@@ -37,7 +35,7 @@ _NO_CERTIFICATE = (
 
 
 def _model(problem: Problem, delay: int) -> tuple[law.Model, Exosystem]:
-    fields = Fields(plain(model_constants(problem, delay)))
+    fields = Fields(json_ready(model_constants(problem, delay)))
     return law.Model.read(fields), Exosystem.read(fields.table("exosystem"), problem.sample_time)
 
 
@@ -53,41 +51,41 @@ def _prepared(problem: Problem, delay: int, job: Job, *, observing: bool) -> tup
     return model, Cloud(np.vstack(batches)), warnings
 
 
-def _file(problem: Problem, gains: dict[str, Any], warnings: list[str]) -> tuple[GainFile, law.Gains]:
-    file = gain_file(problem, gains, constants, warnings=list(warnings))
+def _file(problem: Problem, stored: dict[str, Json], warnings: list[str]) -> tuple[GainFile, law.Gains]:
+    file = unproved_file(problem, stored, constants, warnings=list(warnings))
     return file, law.Gains.read(*law_inputs(file))
 
 
 def analyze(problem: Problem, job: Job) -> Draft:
-    gains = given_gains(problem)
+    stored = given_gains(problem)
     if not problem.design.eso:
-        gains = {name: value for name, value in gains.items() if name not in ("L1", "L2")}
-    K = gains["K"] = (
-        [[row[0] for row in gains["K"]]] if "polytope" not in gains and len(gains["K"][0]) == 1 else gains["K"]
+        stored = {name: value for name, value in stored.items() if name not in ("L1", "L2")}
+    K = stored["K"] = (
+        [[row[0] for row in stored["K"]]] if "polytope" not in stored and len(stored["K"][0]) == 1 else stored["K"]
     )
     # Gains that are too few for the plant's delay were designed for less of it, and are judged as such.
     fitting = (delay for delay in range(problem.plant.delay, -1, -1) if _model(problem, delay)[0].size == len(K[0]))
-    gains.setdefault("delay", next(fitting, problem.plant.delay))
-    model, cloud, warnings = _prepared(problem, gains["delay"], job, observing=False)
-    sized(K[0], model.size, "gains.K", "the larger of the exosystem's order and the plant's with its delay")
-    sized(gains["H"], model.size - 1, "gains.H", "one fewer than K")
-    if len(K) > 1 and "polytope" not in gains:
+    stored.setdefault("delay", next(fitting, problem.plant.delay))
+    model, cloud, warnings = _prepared(problem, stored["delay"], job, observing=False)
+    require_length(K[0], model.size, "gains.K", "the larger of the exosystem's order and the plant's with its delay")
+    require_length(stored["H"], model.size - 1, "gains.H", "one fewer than K")
+    if len(K) > 1 and "polytope" not in stored:
         raise InputError(
             "has several rows, which needs gains.polytope; give one row for a constant gain", key="gains.K"
         )
 
     shapes = dict.fromkeys(attempt[1:] for attempt in _ATTEMPTS)
-    for polytope in [gains["polytope"]] if "polytope" in gains else (enclose(cloud, *shape) for shape in shapes):
+    for polytope in [stored["polytope"]] if "polytope" in stored else (enclose(cloud, *shape) for shape in shapes):
         job.begin("certifying the loop")
         rows = K * len(polytope["vertices"]) if len(K) == 1 else K
-        file, g = _file(problem, gains | {"K": rows, "polytope": polytope}, warnings)
-        _require_decay_possible(problem, require_frozen_stable(problem, g, cloud))
-        if proof := loop_proof(problem, g, job):
+        file, gains = _file(problem, stored | {"K": rows, "polytope": polytope}, warnings)
+        _require_decay_possible(problem, require_frozen_stable(problem, gains, cloud))
+        if proof := loop_proof(problem, gains, job):
             break
     else:
         raise SpecificationError(_NO_CERTIFICATE, key="gains")
     file.certificate["loop"] = proof
-    add_figures(problem, g, cloud, file)
+    add_figures(problem, gains, cloud, file)
     if (peak := file.figures["peak_sensitivity"].value) > problem.design.sensitivity_max:
         file.warnings.append(
             f"The peak sensitivity is {peak:.3g}; `design` would keep it to {problem.design.sensitivity_max:g}."
@@ -117,10 +115,10 @@ def design(problem: Problem, job: Job) -> Draft:
         lowest, limit_met = min(lowest, peak), limit_met or peak <= settings.sensitivity_max
         if result is None:
             continue
-        file, g, stabiliser = result
-        if proof := loop_proof(problem, g, job):
+        file, gains, stabiliser = result
+        if proof := loop_proof(problem, gains, job):
             file.certificate.update(loop=proof, stabiliser=stabiliser.proof)
-            add_figures(problem, g, cloud, file)
+            add_figures(problem, gains, cloud, file)
             return Draft(file, solver=stabiliser.solver)
     if job.remaining <= 0:
         raise out_of_time("tuning")
@@ -135,7 +133,7 @@ def design(problem: Problem, job: Job) -> Draft:
 
 
 def _within_limit(
-    tuner: Tuner, cloud: Cloud, polytope: dict[str, Any], warnings: list[str], job: Job
+    tuner: Tuner, cloud: Cloud, polytope: dict[str, Json], warnings: list[str], job: Job
 ) -> tuple[float, tuple[GainFile, law.Gains, Stabiliser] | None]:
     """Alternate tuning and synthesis until the scheduled loop meets the limit. Also returns the peak reached."""
     problem, limit = tuner.problem, tuner.problem.design.sensitivity_max
@@ -154,13 +152,14 @@ def _within_limit(
         if (stabiliser := next(filter(None, attempts), None)) is None:
             return target, None
         eso = {"L1": tuned.L[0, :-1], "L2": tuned.L[0, -1]} if tuned.L.size else {}
-        gains = {"K": stabiliser.K, "H": tuned.H[0], **eso, "delay": tuner.model.delay, "polytope": polytope}
-        file, g = _file(problem, gains, warnings)
+        stored = {"K": stabiliser.K, "H": tuned.H[0], **eso, "delay": tuner.model.delay, "polytope": polytope}
+        file, gains = _file(problem, stored, warnings)
         peak, worst = max(
-            ((loop.peak_sensitivity(), loop) for _, loop in frozen_loops(problem, g, cloud)), key=lambda pair: pair[0]
+            ((loop.peak_sensitivity(), loop) for _, loop in frozen_loops(problem, gains, cloud)),
+            key=lambda pair: pair[0],
         )
         if peak <= limit:
-            return peak, (file, g, stabiliser)
+            return peak, (file, gains, stabiliser)
         angles = worst.angles()
         angle = angles[worst.sensitivity(angles).argmax()]
         tuner.angles = np.append(tuner.angles, angle)

@@ -2,24 +2,28 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ...errors import SpecificationError
-from ...files.parameters import names_used
-from ...numerics.affine import Affine, Array, block
-from ...numerics.linear import System, center, delayed, evaluated, held, matrices_of
-from ...numerics.structure import transfer_function
-from ...runtime.arithmetic import Vector
+from ...files.names import names_used
+from ...plants.exact import transfer_function
+from ...plants.parameters import evaluate_matrix
+from ...plants.sampling import with_input_delay, zero_order_hold
+from ...proof.affine import Affine
+from ...proof.blocks import block
+from ...proof.linear import System, center, matrices_of
+from ...proof.rounding import Array
+from ...runtime.arithmetic import Numeric, Vector
+from ...runtime.document import Json
 from ...runtime.laws import tv_impc as law
 from ...runtime.laws.exosystem import Exosystem, schedule
 from .problem import Problem
 
 
-def discrete_plant(problem: Problem, values: Mapping[str, Any]) -> tuple[Affine, Affine, Affine]:
+def discrete_plant(problem: Problem, values: Mapping[str, Numeric]) -> tuple[Affine, Affine, Affine]:
     """(A, [B E], C) without the delay. A transfer function is put in the canonical form (3)."""
-    plant = {name: Affine.of(evaluated(rows, values)) for name, rows in problem.plant.entries().items()}
+    plant = {name: Affine.of(evaluate_matrix(rows, values)) for name, rows in problem.plant.entries().items()}
     n = problem.plant.order
     if "den" in plant:
         lead, last = plant["den"][..., :1], np.eye(n, 1, 1 - n)
@@ -28,19 +32,19 @@ def discrete_plant(problem: Problem, values: Mapping[str, Any]) -> tuple[Affine,
         plant["B"] = Affine.of(last)
     A, inputs = plant["A"], block([[plant["B"], plant.get("E", plant["B"])]])
     if problem.plant.time == "continuous":
-        A, inputs = held(A, inputs, problem.sample_time)
+        A, inputs = zero_order_hold(A, inputs, problem.sample_time)
     return A, inputs, plant["C"]
 
 
-def delayed_plant(problem: Problem, values: Mapping[str, Any]) -> tuple[System, Affine]:
+def delayed_plant(problem: Problem, values: Mapping[str, Numeric]) -> tuple[System, Affine]:
     """The plant from the controller's output to y, and the column through which the disturbance enters."""
     A, inputs, C = discrete_plant(problem, values)
     pad = np.eye(A.shape[-1] + problem.plant.delay, A.shape[-1])
-    A, B = delayed(A, inputs[..., :1], problem.plant.delay)
+    A, B = with_input_delay(A, inputs[..., :1], problem.plant.delay)
     return System(A, B, C @ pad.T, np.zeros((1, 1)), discrete=True), pad @ inputs[..., 1:]
 
 
-def model_constants(problem: Problem, delay: int) -> dict[str, Any]:
+def model_constants(problem: Problem, delay: int) -> dict[str, Json]:
     """The law's constants, for a controller that allows for `delay` samples."""
     A, inputs, C = map(center, discrete_plant(problem, problem.box.nominal_values))
     if not (np.isfinite(A).all() and np.isfinite(inputs).all() and np.isfinite(C).all()):
@@ -50,7 +54,7 @@ def model_constants(problem: Problem, delay: int) -> dict[str, Any]:
         raise SpecificationError("has a zero at z = 1, so its input cannot hold the output at a constant", key="plant")
     cancel = b_load.sum() / b.sum()
     b = np.concatenate([np.zeros(delay), np.where(abs(b) > 1e-12 * abs(b).max(), b, 0.0)])
-    result: dict[str, Any] = {}
+    result: dict[str, Numeric] = {}
     if inner := problem.inner_loop:
         result["inner"] = [inner.kp + inner.kd / problem.sample_time, -inner.kd / problem.sample_time]
         a = np.pad(a, (0, delay + 1)) + np.convolve(b, result["inner"])
@@ -84,12 +88,12 @@ def controller(model: law.Model, K: Vector, H: Vector, L: Vector, coefficients: 
     return System(state[..., :size], state[..., size:], u[..., :size], u[..., size:], discrete=True)
 
 
-def columns(rows: Any) -> list[Array]:
+def columns(rows: Numeric) -> list[Array]:
     """A batch of vectors, as a vector of columns."""
     return list(np.asarray(rows, dtype=float).T[..., None])
 
 
-def error_system(model: law.Model, coefficients: Any) -> tuple[Any, Array]:
+def error_system(model: law.Model, coefficients: Numeric) -> tuple[Numeric, Array]:
     """F of (31) for each row of coefficients, and G, which is the plant's numerator."""
     size = model.size
     alpha = np.eye(size, model.order) @ coefficients[..., : model.order, None]
@@ -98,7 +102,7 @@ def error_system(model: law.Model, coefficients: Any) -> tuple[Any, Array]:
 
 def eso_system(model: law.Model) -> tuple[Array, Array]:
     """(A, C) of the plant extended by a constant disturbance."""
-    A, _, E, C = map(np.array, model.plant[:4])
+    A, E, C = map(np.array, (model.plant.A, model.plant.E, model.plant.C))
     return np.block([[A, E[:, None]], [np.zeros(len(A)), 1.0]]), np.append(C, 0.0)[None]
 
 

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any
 
 import numpy as np
 
-from ...numerics.affine import Array
+from ...proof.rounding import Array
+from ...runtime.document import Json
 
 SLACK = 1e-6
 _PADDING = 0.01  # lets a quasi-periodic exosystem stay inside after the horizon
@@ -35,7 +35,7 @@ class Cloud:
         return np.unique([along.argmin(axis=0), along.argmax(axis=0)])
 
 
-def enclose(cloud: Cloud, intervals: int, slack: float = SLACK) -> dict[str, Any]:
+def enclose(cloud: Cloud, intervals: int, slack: float = SLACK) -> dict[str, Json]:
     """A `Polytope`: an interval along each of the widest `intervals` axes, times a simplex across the rest.
 
     With r axes, a box would have 2^r vertices. A simplex has r + 1 but is loose, which does no harm across

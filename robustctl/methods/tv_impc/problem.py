@@ -1,17 +1,16 @@
 """The problem file of TV-IMPC."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
 from ...errors import InputError
-from ...files.doubts import sampled_by_mistake
-from ...files.parameters import Parameters, box_of, exactly, names_used, require_finite, require_names
+from ...files.names import names_used, require_names
 from ...files.problem_file import DesignSection, ProblemBase, amend
 from ...files.values import (
-    AsWord,
+    AsKeyword,
     Count,
     Entries,
     Entry,
@@ -24,14 +23,15 @@ from ...files.values import (
     Poles,
     Positive,
     Section,
-    oriented,
-    sized,
+    require_length,
+    require_shape,
 )
-from ...numerics.box import Box
-from ...numerics.linear import evaluated
+from ...plants.doubts import sampled_by_mistake
+from ...plants.parameters import Parameters, box_of, evaluate_matrix, exactly, require_finite
+from ...proof.box import Box
+from ...runtime.document import Json
 from ...runtime.laws.exosystem import MAX_ORDER
 
-TRADE_OFF = ("peak_sensitivity", "disturbance_gain")
 MAX_PLANT_ORDER = 12
 MAX_HORIZON = 5_000_000  # samples
 
@@ -39,7 +39,7 @@ MAX_HORIZON = 5_000_000  # samples
 class Plant(Section):
     """State space, with the disturbance entering through E; or num/den in falling powers of s or z."""
 
-    time: Annotated[Literal["continuous", "discrete"], AsWord] = "continuous"
+    time: Annotated[Literal["continuous", "discrete"], AsKeyword] = "continuous"
     A: Matrix | None = None
     B: Matrix | None = None
     C: Matrix | None = None
@@ -48,7 +48,7 @@ class Plant(Section):
     den: Entries | None = None
     delay: Annotated[Count, Field(le=8)] = 0
 
-    def entries(self) -> dict[str, Any]:
+    def entries(self) -> dict[str, Json]:
         given = self.model_dump(exclude_none=True, exclude={"time", "delay"})
         return {name: [value] if name in ("num", "den") else value for name, value in given.items()}
 
@@ -71,7 +71,7 @@ class Exosystem(Section):
     horizon: Positive
 
 
-class Design(DesignSection):
+class DesignSettings(DesignSection):
     sensitivity_max: Annotated[Positive, Field(gt=1)] = 2.0
     disturbance_bandwidth: Positive | None = None
     decay_max: Annotated[Positive, Field(lt=1)] | None = None
@@ -87,7 +87,7 @@ class Polytope(Section):
     slack: float
 
 
-class Gains(Section):
+class GainsSection(Section):
     K: NumberMatrix
     H: Numbers = []
     L1: Numbers | None = None
@@ -96,11 +96,11 @@ class Gains(Section):
     polytope: Polytope | None = None
 
 
-class Runtime(Section):
+class RuntimeSection(Section):
     input_limits: Limits | None = None
 
 
-class Simulation(Section):
+class SimulationSection(Section):
     duration: Positive | None = None
     settle: NonNegative | None = None
     disturbance: Entry = 0.0
@@ -112,25 +112,27 @@ class Problem(ProblemBase):
     plant: Plant
     inner_loop: InnerLoop | None = None
     exosystem: Exosystem
-    design: Design = Field(default_factory=Design)
-    gains: Gains | None = None
-    runtime: Runtime = Field(default_factory=Runtime)
-    simulation: Simulation = Field(default_factory=Simulation)
+    design: DesignSettings = Field(default_factory=DesignSettings)
+    gains: GainsSection | None = None
+    runtime: RuntimeSection = Field(default_factory=RuntimeSection)
+    simulation: SimulationSection = Field(default_factory=SimulationSection)
 
     @property
     def box(self) -> Box:
         return box_of(self.parameters, names_used(list(self.plant.entries().values())))
 
-    def at(self, point: Any) -> "Problem":
+    def at(self, point: Json) -> "Problem":
         """This problem with its parameters known exactly."""
         return self.model_copy(update={"parameters": {name: exactly(x) for name, x in self.box.values(point).items()}})
 
-    def expressions(self) -> list[Any]:
+    def expressions(self) -> list[Json]:
         return [*self.plant.entries().values(), self.exosystem.S, self.exosystem.Q, self.simulation.disturbance]
 
     def doubts(self) -> Iterator[str]:
         if "time" not in self.plant.model_fields_set:
-            given = {name: evaluated(rows, self.box.nominal_values) for name, rows in self.plant.entries().items()}
+            given = {
+                name: evaluate_matrix(rows, self.box.nominal_values) for name, rows in self.plant.entries().items()
+            }
             yield from sampled_by_mistake(given["A"] if "A" in given else np.diag(np.roots(given["den"][0])))
 
     def settle(self) -> None:
@@ -138,18 +140,18 @@ class Problem(ProblemBase):
         self._settle_exosystem()
         design, n = self.design, self.plant.order
         if design.eso_poles is not None:
-            sized(design.eso_poles, n + 1, "design.eso_poles", "one per state and one for the disturbance")
+            require_length(design.eso_poles, n + 1, "design.eso_poles", "one per state and one for the disturbance")
             if max(abs(complex(pole)) for pole in design.eso_poles) >= 1:
                 raise InputError("are poles in z, and should lie inside the unit circle", key="design.eso_poles")
             if design.eso_bandwidth:
                 raise InputError("is given together with eso_bandwidth; keep one", key="design.eso_poles")
         if self.runtime.input_limits:
-            sized(self.runtime.input_limits, 1, "runtime.input_limits", "one input; write [[low, high]]")
+            require_length(self.runtime.input_limits, 1, "runtime.input_limits", "one input; write [[low, high]]")
         if self.gains:
             if (self.gains.L1 is None) != (self.gains.L2 is None):
                 raise InputError("needs both L1 and L2, or neither for no ESO", key="gains")
             if self.gains.L1 is not None:
-                sized(self.gains.L1, n, "gains.L1", "one per state of the plant")
+                require_length(self.gains.L1, n, "gains.L1", "one per state of the plant")
         names = [*self.parameters, "t", "k", "Ts", "y", "u", *(f"x{i + 1}" for i in range(n))]
         require_names(self.simulation.disturbance, names, "simulation.disturbance")
 
@@ -169,7 +171,7 @@ class Problem(ProblemBase):
             n = plant.order
             for name, shape in {"A": (n, n), "B": (n, 1), "E": (n, 1), "C": (1, n)}.items():
                 if (given := getattr(plant, name)) is not None:
-                    amend(plant, **{name: oriented(given, *shape, f"plant.{name}", "one input and one output")})
+                    amend(plant, **{name: require_shape(given, *shape, f"plant.{name}", "one input and one output")})
         if plant.order > MAX_PLANT_ORDER:
             raise InputError(f"has order {plant.order}; the limit is {MAX_PLANT_ORDER}", key="plant")
         for name, entries in plant.entries().items():
@@ -178,12 +180,12 @@ class Problem(ProblemBase):
 
     def _settle_exosystem(self) -> None:
         exosystem, order = self.exosystem, len(self.exosystem.S)
-        oriented(exosystem.S, order, order, "exosystem.S", "it is square")
-        oriented(exosystem.Q, 1, order, "exosystem.Q", "one column per state of the exosystem")
+        require_shape(exosystem.S, order, order, "exosystem.S", "it is square")
+        require_shape(exosystem.Q, 1, order, "exosystem.Q", "one column per state of the exosystem")
         if order > MAX_ORDER:
             raise InputError(f"has order {order}; the limit is {MAX_ORDER}", key="exosystem.S")
         if exosystem.w0 is not None:
-            sized(exosystem.w0, order, "exosystem.w0", "one per state of the exosystem")
+            require_length(exosystem.w0, order, "exosystem.w0", "one per state of the exosystem")
         if not 1 <= exosystem.horizon / self.sample_time <= MAX_HORIZON:
             raise InputError(f"should span from 1 to {MAX_HORIZON:,} samples", key="exosystem.horizon")
         for name, entries in (("S", exosystem.S), ("Q", exosystem.Q)):
@@ -204,5 +206,5 @@ class Problem(ProblemBase):
             )
 
 
-def from_matrices(matrices: dict[str, Any], discrete: bool) -> dict[str, Any]:
+def from_matrices(matrices: dict[str, Json], discrete: bool) -> dict[str, Json]:
     return {"plant": {"time": "discrete" if discrete else "continuous", **matrices}}

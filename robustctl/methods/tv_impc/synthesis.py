@@ -6,15 +6,17 @@ vertex it is the gain that gives the tuned poles there.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ...numerics.affine import Array
-from ...numerics.job import Job
-from ...numerics.linear import System
-from ...numerics.lmi import Above, Variable, solve, symmetric
-from ...numerics.lyapunov import Coordinates
+from ...job import Job
+from ...proof.inequalities import Above
+from ...proof.linear import System
+from ...proof.lyapunov import Coordinates
+from ...proof.rounding import Array
+from ...runtime.document import Json
+from ...search.lmi import Variable, solve_inequalities, symmetric
+from ...search.lyapunov import fitting_coordinates
 
 WEIGHT = 30.0
 
@@ -22,14 +24,14 @@ WEIGHT = 30.0
 @dataclass(frozen=True)
 class Stabiliser:
     K: Array  # [vertex, state]
-    proof: dict[str, Any]  # a `StabiliserProof`
+    proof: dict[str, Json]  # a `StabiliserProof`
     solver: str
 
 
 def scaled(F: Array, G: Array, K0: Array, rate: float) -> tuple[Coordinates, float, Array, Array, Array] | None:
     """Coordinates and a unit of error in which the solution is of order one, and (A, B, C) about K₀ in them."""
     mean = (F + G @ K0).mean(axis=0)
-    coordinates = Coordinates.fitting(F + G @ K0, rate) or Coordinates.fitting(mean, rate)
+    coordinates = fitting_coordinates(F + G @ K0, rate) or fitting_coordinates(mean, rate)
     if coordinates is None:
         return None
     circle = rate * np.exp(1j * np.linspace(0, np.pi, 200))
@@ -47,7 +49,7 @@ def synthesise(F: Array, G: Array, K0: Array, rate: float, job: Job, solver: str
     coordinates, unit, A, B, C = scaling
     (count, n, _), D = F.shape, np.eye(2, 1, -1)
 
-    def inequalities(Q: Any, M: Any, T: Any, square: Any, X: Any) -> list[Above]:
+    def inequalities(Q: Json, M: Json, T: Json, square: Json, X: Json) -> list[Above]:
         # T is weight·(Kᵢ − K₀) Mᵢ. The N × N inequalities differ in j, for σ(k+1), only by the block Qⱼ. Putting Xᵢ
         # there and asking Qⱼ ≻ Xᵢ is equivalent, and leaves N large inequalities and N × N small ones.
         storage, step, output = (M + M.mT - Q) * rate**2, A @ M + (B / WEIGHT) @ T, C @ M + D @ T
@@ -64,7 +66,9 @@ def synthesise(F: Array, G: Array, K0: Array, rate: float, job: Job, solver: str
         "square": Variable((1, 1)),
         "X": Variable((count, n, n), symmetric=True),
     }
-    found = solve(variables, inequalities, job, solver=solver, minimise=lambda square, **_: square, margin=1e-3)
+    found = solve_inequalities(
+        variables, inequalities, job, solver=solver, minimise=lambda square, **_: square, margin=1e-3
+    )
     if found is None:
         return None
     Q, M, T, square, _ = found.values.values()

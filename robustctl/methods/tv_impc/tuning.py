@@ -4,15 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...numerics.affine import Array
-from ...numerics.job import Job
-from ...numerics.linear import System, center, closed
-from ...numerics.optimise import Optimum, minimax
+from ...job import Job
+from ...proof.linear import System, center, closed_loop_matrix
+from ...proof.rounding import Array
 from ...runtime.laws import tv_impc as law
+from ...search.optimise import Optimum, minimax
 from .model import columns, controller, delayed_plant, disturbance_band, error_system, eso_system
 from .problem import Problem
 
-_STARTS = 8
+_STARTS = 8  # from slow poles to fast ones; the cost has local minima
+_REACH = 4.0  # of the variables; tanh(4) puts a pole within 0.1 % of the allowed radius
+_AROUND_A_POLE = np.array([-1.0, -0.4, 0.4, 1.0])  # where a resonance is sampled, in units of its half-width
+_POLE_WEIGHT, _POLE_ROOM = 10, 2e-3  # make stability weigh like the limit on sensitivity, and keep it strict
 
 
 def stable_polynomials(x: Array, radius: float) -> Array:
@@ -58,7 +61,7 @@ class Tuner:
         design, box, n = problem.design, problem.box, problem.plant.order
         self.state_rows = -placement_rows(*error_system(model, coefficients))
         self.eso_rows = placement_rows(*(M.T for M in eso_system(model))) if design.eso else np.zeros((1, 0))
-        self.eso_poles = None
+        self.eso_poles: Array | None = None
         if design.eso and design.eso_poles:
             self.eso_poles = np.array([complex(pole) for pole in design.eso_poles])
         elif design.eso and design.eso_bandwidth:
@@ -96,18 +99,18 @@ class Tuner:
 
         def evaluate(x: Array) -> tuple[Array, Array]:
             controllers = self.controllers(x)
-            poles = np.linalg.eigvals(closed(self.plant, controllers))
-            # Any fixed grid would let the optimiser hide a sharp resonance between two of its points.
+            poles: Array = np.linalg.eigvals(closed_loop_matrix(self.plant, controllers))
+            # Numeric fixed grid would let the optimiser hide a sharp resonance between two of its points.
             poles = np.take_along_axis(poles, abs(np.angle(poles)).argsort(), -1)[..., None]
-            near = abs(np.angle(poles)) + np.minimum(abs(1 - abs(poles)), 0.1) * np.array([-1.0, -0.4, 0.4, 1.0])
+            near = abs(np.angle(poles)) + np.minimum(abs(1 - abs(poles)), 0.1) * _AROUND_A_POLE
             near = np.exp(1j * near.reshape(*poles.shape[:2], -1)) * (1 + 1e-12)
             loop = [controllers.response(points) * plant, controllers.response(near) * self.plant.response(near)]
             sensitivity = 1 / abs(1 - np.concatenate(loop, axis=2)[..., 0, 0])
             error = np.linalg.norm(sensitivity[..., : len(self.band)] * abs(disturbance), axis=-1)
-            limits = [np.log(sensitivity / limit), 10 * np.log(abs(poles).max(axis=2)) + 2e-3]
+            limits = [np.log(sensitivity / limit), _POLE_WEIGHT * np.log(abs(poles).max(axis=2)) + _POLE_ROOM]
             return np.log(error), np.hstack([part.reshape(len(x), -1) for part in limits])
 
-        bounds = np.full(sum(self.sizes), -4.0), np.full(sum(self.sizes), 4.0)
+        bounds = np.full(sum(self.sizes), -_REACH), np.full(sum(self.sizes), _REACH)
         results = []
         for i, x in enumerate(self._starts() if start is None else [start]):
             self.job.show("tuning", i / _STARTS)
@@ -124,7 +127,7 @@ class Tuner:
     def _starts(self) -> list[Array]:
         """Poles near the plant's own ask for little gain, and so for little sensitivity."""
         rng = np.random.default_rng(self.problem.design.seed)
-        own = np.linalg.eigvals(np.array(self.model.plant[0]))
+        own: Array = np.linalg.eigvals(np.array(self.model.plant.A))
         starts = []
         for speed in np.linspace(0.93, 0.3, _STARTS):
             state, observer = (speed * rng.uniform(0.6, 1.0, size) for size in self.sizes[:2])

@@ -2,10 +2,9 @@
 
 from collections.abc import Mapping
 from importlib import import_module
-from typing import Any
 
 from ...errors import InputError, suggestion
-from ..document import Fields
+from ..document import Fields, Json
 from ..law import Law
 
 METHODS = ("pi-nu", "tv-impc", "drc-ed", "stepper")
@@ -21,7 +20,7 @@ def method_name(text: object) -> str:
     raise InputError(f"unknown method '{text[:40]}'; {suggestion(text[:40], METHODS)}", key="method")
 
 
-def law_of(document: Mapping[str, Any]) -> Law:
+def law_of(document: Mapping[str, Json]) -> Law:
     """The law that a gain file describes."""
     module = import_module(f".{method_name(document.get('method')).replace('-', '_')}", __name__)
     fields = Fields(document)

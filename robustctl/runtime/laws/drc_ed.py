@@ -6,9 +6,8 @@ nominal current loop and feeds back its two states through K_e = (η/2) BᵀP. P
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
-from ..arithmetic import Scalar, Vector, where
+from ..arithmetic import Numeric, Vector, where
 from ..document import Fields
 from ..law import Law, Port, Step, limited, split
 from .forces import Cogging, Friction
@@ -25,8 +24,8 @@ class Model:
     z0: float
     a34: float
     inverse_gain: float  # the command per ampere at rest
-    BP: Any  # BᵀP
-    filters: Any  # time constants of the differentiators of the error and of α
+    BP: list[float]  # BᵀP
+    filters: list[float]  # time constants of the differentiators of the error and of α
     limit: float | None
     cogging: Cogging
     friction: Friction | None
@@ -44,69 +43,69 @@ class Model:
 
 @dataclass(frozen=True)
 class Gains:
-    k: Scalar
-    psi1: Scalar
-    psi0: Scalar
-    eta: Scalar = None  # None for plain DRC
+    k: Numeric
+    psi1: Numeric
+    psi0: Numeric
+    eta: Numeric = None  # None for plain DRC
 
     @staticmethod
-    def read(gains: Fields) -> "Gains":
-        return Gains(gains.positive("k"), gains.positive("psi1"), gains.positive("psi0"), gains.optional("eta"))
+    def read(table: Fields) -> "Gains":
+        return Gains(table.positive("k"), table.positive("psi1"), table.positive("psi0"), table.optional("eta"))
 
     @property
     def states(self) -> int:
         return 3 if self.eta is None else 8
 
-    def pid(self, model: Model) -> tuple[Scalar, Scalar, Scalar]:
+    def pid(self, model: Model) -> tuple[Numeric, Numeric, Numeric]:
         """Kp, Ki and Kd, in amperes."""
         scale = model.mass / model.force_constant
         return (scale * (self.psi0 + self.k * self.psi1), scale * self.k * self.psi0, scale * (self.k + self.psi1))
 
 
-def feedforward(model: Model, state: Vector, reference: Vector) -> tuple[Scalar, Vector]:
+def feedforward(model: Model, state: Vector, reference: Vector) -> tuple[Numeric, Vector]:
     """The current that the nominal motor needs. It uses the reference only, which keeps the feedback linear."""
     x, v, a = reference
     friction, state = model.friction.force(state, v, v * model.Ts, model.Ts) if model.friction else (0.0, state)
     return (model.cogging.force(x) + friction + model.mass * a) / model.force_constant, state
 
 
-def at_rest(g: Gains, error: Scalar, demand: Scalar, current: Scalar) -> list[Scalar]:
+def at_rest(gains: Gains, error: Numeric, demand: Numeric, current: Numeric) -> list[Numeric]:
     """The state of `feedback` in which its differentiators see no change in these signals."""
-    return [0.0, error, 0.0, demand, 0.0, 0.0, current, 0.0][: g.states]
+    return [0.0, error, 0.0, demand, 0.0, 0.0, current, 0.0][: gains.states]
 
 
-def feedback(model: Model, g: Gains, state: Vector, r: Scalar, error: Scalar, current: Scalar) -> Step:
+def feedback(model: Model, gains: Gains, state: Vector, r: Numeric, error: Numeric, current: Numeric) -> Step:
     """From the feedforward r, the error y − x_d and the measured current. Linear without the limit."""
-    Ts, (Kp, Ki, Kd) = model.Ts, g.pid(model)
+    Ts, (Kp, Ki, Kd) = model.Ts, gains.pid(model)
     pv, pa = (math.exp(-Ts / tau) for tau in model.filters)
     old_integral, old_error, speed, *electrical = state
     integral = old_integral + Ts * error
     speed = pv * speed + (1 - pv) / Ts * (error - old_error)
     alpha = r - Ki * integral - Kp * error - Kd * speed
     demand = model.inverse_gain * alpha
-    if g.eta is not None:
+    if gains.eta is not None:
         old_alpha, slope, beta, old_current, x4 = electrical
         # x4 cannot be measured. It is the current through s/(s + z0), and β is α through the same filter.
         c1, c2 = (2 - model.z0 * Ts) / (2 + model.z0 * Ts), 2 / (2 + model.z0 * Ts)
         slope = pa * slope + (1 - pa) / Ts * (alpha - old_alpha)
         beta = c1 * beta + c2 * (alpha - old_alpha)
         x4 = c1 * x4 + c2 * (current - old_current)
-        k3, k4 = (g.eta / 2 * entry for entry in model.BP)
+        k3, k4 = (gains.eta / 2 * entry for entry in model.BP)
         demand = demand + (slope - model.a34 * beta) / model.b - k3 * (current - alpha) - k4 * (x4 - beta)
         electrical = [alpha, slope, beta, current, x4]
     u, status = limited([demand], [(-model.limit, model.limit)] if model.limit else None)
     return Step(u, [where(status > 0.0, old_integral, integral), error, speed, *electrical], status)
 
 
-def build(gains: Fields, constants: Fields, Ts: float) -> Law:
-    model, g = Model.read(constants, Ts), Gains.read(gains)
+def build(table: Fields, constants: Fields, Ts: float) -> Law:
+    model, gains = Model.read(constants, Ts), Gains.read(table)
     elements = model.friction.states if model.friction else 0
 
     def step(state: Vector, r: Vector, y: Vector, i: Vector) -> Step:
-        (starting,), friction, inner = split(state, 1, elements, g.states)
+        (starting,), friction, inner = split(state, 1, elements, gains.states)
         (demand, friction), error = feedforward(model, friction, r), y[0] - r[0]
-        inner = [where(starting > 0.0, a, b) for a, b in zip(at_rest(g, error, demand, i[0]), inner)]
-        result = feedback(model, g, inner, demand, error, i[0])
+        inner = [where(starting > 0.0, a, b) for a, b in zip(at_rest(gains, error, demand, i[0]), inner)]
+        result = feedback(model, gains, inner, demand, error, i[0])
         return result._replace(state=[0.0, *friction, *result.state])
 
     ports = (
@@ -114,4 +113,4 @@ def build(gains: Fields, constants: Fields, Ts: float) -> Law:
         Port("y", 1, "the measured position"),
         Port("i", 1, "the measured current"),
     )
-    return Law(step, (1.0, *[0.0] * (elements + g.states)), ports, 1)
+    return Law(step, (1.0, *[0.0] * (elements + gains.states)), ports, 1)

@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 from itertools import product as every
 from math import prod
-from typing import Any
 
 from ...errors import located
-from ..arithmetic import Scalar, Vector, divide, dot, maximum, solved, total
-from ..document import Fields
+from ..arithmetic import Numeric, Vector, divide, dot, maximum, solved, total
+from ..document import Fields, Rows
 from ..expression import Expression, parse
 
 MAX_ORDER = 8
@@ -37,11 +36,11 @@ class Exosystem:
                     entry.require([*constants, "t", "k", "Ts"])
         return Exosystem(rows, outputs, constants, Ts)
 
-    def at(self, k: Scalar) -> tuple[list[list[Scalar]], list[Scalar]]:
+    def at(self, k: Numeric) -> tuple[list[list[Numeric]], list[Numeric]]:
         values = {**self.constants, "k": k, "t": k * self.Ts, "Ts": self.Ts}
         return [[entry(values) for entry in row] for row in self.S], [entry(values) for entry in self.Q]
 
-    def observability(self, k: Scalar) -> list[Vector]:
+    def observability(self, k: Numeric) -> list[Vector]:
         """The rows that give r(k), r(k−1), …, r(k−ρ) from w(k−ρ)."""
         rows: list[Vector] = []
         for back in range(len(self.Q) + 1):
@@ -49,13 +48,13 @@ class Exosystem:
             rows = [*([dot(row, column) for column in zip(*S)] for row in rows), Q]
         return rows
 
-    def recursion(self, k: Scalar) -> list[Scalar]:
+    def recursion(self, k: Numeric) -> list[Numeric]:
         """λ(k), such that r(k) + Σ λᵢ(k) r(k−i) = 0 whatever w is."""
         now, *past = self.observability(k)
         return solved([[*equation, -target] for equation, target in zip(zip(*past), now)])
 
 
-def schedule(coming: list[Vector], degree: int) -> list[Scalar]:
+def schedule(coming: list[Vector], degree: int) -> list[Numeric]:
     """The coefficients that the law needs at sample k, from λ(k+1), λ(k+2), …
 
     First αᵢ(k) = λᵢ(k+i) of the observer form; then, for a relative degree d, λᵢ(k+d) for i < d.
@@ -71,9 +70,9 @@ class Polytope:
     Each factor's rows give its barycentric coordinates from (1, coefficients − center).
     """
 
-    center: Any
-    factors: Any
-    vertices: Any
+    center: list[float]
+    factors: list[Rows]
+    vertices: Rows
     slack: float
 
     @staticmethod
@@ -88,7 +87,7 @@ class Polytope:
             table.array("center", size), factors, table.array("vertices", count, size), table.positive("slack")
         )
 
-    def locate(self, coefficients: Vector) -> tuple[list[Scalar], Scalar]:
+    def locate(self, coefficients: Vector) -> tuple[list[Numeric], Numeric]:
         """Convex weights σ, and the 1-norm by which Σ σᵢ·vertexᵢ misses the coefficients."""
         offset = [1.0, *(a - b for a, b in zip(coefficients, self.center))]
         shares = []

@@ -1,21 +1,21 @@
 """Cogging and friction of a linear motor. The feedforward and the simulated plant share these models."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from ..arithmetic import Scalar, Vector, exp, maximum, minimum, power, sign, sin, tanh, total, where
-from ..document import Fields
+from ..arithmetic import Numeric, Vector, exp, maximum, minimum, power, sign, sin, tanh, total, where
+from ..document import Fields, Rows
 
 
-def harmonics(terms: Any, pitch: float, x: Scalar) -> Scalar:
+def harmonics(terms: Rows, pitch: float, x: Numeric) -> Numeric:
     """Σ amplitude·sin(order·2πx/pitch + phase), for rows of (order, amplitude, phase)."""
     return total(amplitude * sin(order * 2 * math.pi / pitch * x + phase) for order, amplitude, phase in terms)
 
 
-def polynomial(coefficients: Any, x: Scalar) -> Scalar:
+def polynomial(coefficients: Sequence[float], x: Numeric) -> Numeric:
     """c₀ + c₁ x + c₂ x² + …"""
-    result: Scalar = 0.0
+    result: Numeric = 0.0
     for coefficient in reversed(coefficients):
         result = result * x + coefficient
     return result
@@ -24,14 +24,14 @@ def polynomial(coefficients: Any, x: Scalar) -> Scalar:
 @dataclass(frozen=True)
 class Cogging:
     pitch: float
-    harmonics: Any
-    polynomial: Any
+    harmonics: Rows
+    polynomial: list[float]
 
     @staticmethod
     def read(table: Fields) -> "Cogging":
         return Cogging(table.positive("pitch"), table.array("harmonics", None, 3), table.array("polynomial", None))
 
-    def force(self, x: Scalar) -> Scalar:
+    def force(self, x: Numeric) -> Numeric:
         return polynomial(self.polynomial, x) + harmonics(self.harmonics, self.pitch, x)
 
 
@@ -45,7 +45,7 @@ class Friction:
     shape: float
     sharpness: float
     viscous: float
-    elements: Any  # rows of (stiffness, share of the sliding force)
+    elements: Rows  # rows of (stiffness, share of the sliding force)
     attraction: float
 
     @staticmethod
@@ -58,12 +58,12 @@ class Friction:
     def states(self) -> int:
         return 2 * len(self.elements)
 
-    def sliding(self, v: Scalar) -> Scalar:
+    def sliding(self, v: Numeric) -> Numeric:
         ratio = v / self.stribeck_speed
         fall = ratio * ratio if self.shape == 2 else power(abs(ratio), self.shape)
         return self.coulomb + (self.static - self.coulomb) * exp(-fall)
 
-    def force(self, state: Vector, v: Scalar, travel: Scalar, time: float) -> tuple[Scalar, Vector]:
+    def force(self, state: Vector, v: Numeric, travel: Numeric, time: float) -> tuple[Numeric, Vector]:
         """The force at speed v, and the state, after moving by `travel` in `time`.
 
         A Maxwell element (Al-Bender, Lampaert and Swevers, 2005) is a spring until its force reaches its

@@ -5,14 +5,24 @@ The internal model makes the error obey Λ(k) e = Σ bᵢ u_st(k−i), which the
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
-from ..arithmetic import Scalar, Vector, added, dot, product, total
-from ..document import Fields
+from ..arithmetic import Numeric, Vector, added, dot, product, total
+from ..document import Fields, Rows
 from ..law import Law, Port, Status, Step, flag, limited, split
 from .exosystem import Exosystem, Polytope, schedule
 
 MAX_ORDER = 40
+
+
+class NominalPlant(NamedTuple):
+    """x⁺ = A x + B u + E d and y = C x, for the observer."""
+
+    A: Rows
+    B: list[float]
+    E: list[float]
+    C: list[float]
+    cancel: float  # the input that cancels a unit disturbance
 
 
 @dataclass(frozen=True)
@@ -23,9 +33,9 @@ class Model:
     b: list[float]
     order: int  # ρ, of the exosystem
     delay: int
-    plant: Any  # (A, B, E, C) for the observer, and the input that cancels a unit disturbance
-    inner: Any  # the inner loop's gains on y(k) and y(k−1), or None
-    limits: Any
+    plant: NominalPlant
+    inner: list[float] | None  # the inner loop's gains on y(k) and y(k−1)
+    limits: Rows | None
 
     @staticmethod
     def read(constants: Fields) -> "Model":
@@ -34,7 +44,9 @@ class Model:
         order, n = len(constants.table("exosystem").array("Q", None, text=True)), len(C)
         if not any(b) or not order <= len(a) <= MAX_ORDER or n > MAX_ORDER:
             raise constants.error("b", f"a model of order {order} to {MAX_ORDER}")
-        matrices = plant.array("A", n, n), plant.array("B", n), plant.array("E", n), C, plant.number("cancel")
+        matrices = NominalPlant(
+            plant.array("A", n, n), plant.array("B", n), plant.array("E", n), C, plant.number("cancel")
+        )
         delay, limits = constants.count("delay", MAX_ORDER), constants.optional("input_limits", 1, 2)
         return Model(a, b, order, delay, matrices, constants.optional("inner", 2), limits)
 
@@ -53,12 +65,12 @@ class Model:
 
     def parts(self, observing: bool) -> tuple[int, ...]:
         """Lengths in the state: model copy, internal model, stabiliser, ESO, its past inputs, past y."""
-        eso = (len(self.plant[3]) + 1, self.delay) if observing else (0, 0)
+        eso = (len(self.plant.C) + 1, self.delay) if observing else (0, 0)
         return len(self.a), len(self.a) - self.degree, self.size - 1, *eso, int(bool(self.inner))
 
 
 def feedback(
-    model: Model, K: Vector, H: Vector, L: Vector, coefficients: Vector, state: Vector, r: Scalar, y: Scalar
+    model: Model, K: Vector, H: Vector, L: Vector, coefficients: Vector, state: Vector, r: Numeric, y: Numeric
 ) -> Step:
     """The law at frozen coefficients. Without limits it is linear in the state and affine in (K, coefficients).
 
@@ -80,7 +92,7 @@ def feedback(
 
     demand = u_im + u_st
     if eso:
-        demand = demand - model.plant[4] * eso[-1]
+        demand = demand - model.plant.cancel * eso[-1]
     if model.inner:
         demand = demand - dot(model.inner, [y, *past_y])
     (u,), status = limited([demand], model.limits)
@@ -111,31 +123,31 @@ class Gains:
     L: list[float]
 
     @staticmethod
-    def read(gains: Fields, constants: Fields, Ts: float) -> "Gains":
+    def read(stored: Fields, constants: Fields, Ts: float) -> "Gains":
         exosystem, model = Exosystem.read(constants.table("exosystem"), Ts), Model.read(constants)
-        polytope = Polytope.read(gains.table("polytope"), model.scheduled)
-        K, H = gains.array("K", len(polytope.vertices), model.size), gains.array("H", model.size - 1)
-        L = [*gains.array("L1", len(model.plant[3])), gains.number("L2")] if "L1" in gains else []
+        polytope = Polytope.read(stored.table("polytope"), model.scheduled)
+        K, H = stored.array("K", len(polytope.vertices), model.size), stored.array("H", model.size - 1)
+        L = [*stored.array("L1", len(model.plant.C)), stored.number("L2")] if "L1" in stored else []
         return Gains(model, exosystem, polytope, K, H, L)
 
-    def gain(self, sigma: Vector) -> list[Scalar]:
+    def gain(self, sigma: Vector) -> list[Numeric]:
         """K(σ). Written about the first vertex, so that a constant K is exact."""
         return [column[0] + dot(sigma, [k - column[0] for k in column]) for column in zip(*self.K)]
 
 
-def build(gains: Fields, constants: Fields, Ts: float) -> Law:
-    g = Gains.read(gains, constants, Ts)
-    order, look_ahead = g.model.order, max(g.model.order, g.model.degree)
-    known = [x for k in range(1, look_ahead) for x in g.exosystem.recursion(float(k))]
-    inner = sum(g.model.parts(bool(g.L)))
+def build(stored: Fields, constants: Fields, Ts: float) -> Law:
+    gains = Gains.read(stored, constants, Ts)
+    order, look_ahead = gains.model.order, max(gains.model.order, gains.model.degree)
+    known = [x for k in range(1, look_ahead) for x in gains.exosystem.recursion(float(k))]
+    inner = sum(gains.model.parts(bool(gains.L)))
 
     def step(state: Vector, r: Vector, y: Vector) -> Step:
         (k, left), *coming, rest = split(state, 2, *[order] * (look_ahead - 1), inner)
-        coming.append(g.exosystem.recursion(k + look_ahead))
-        coefficients = schedule(coming, g.model.degree)
-        sigma, miss = g.polytope.locate(coefficients)
-        outside = flag(Status.OUTSIDE, (miss > g.polytope.slack) | (left > 0.0))  # stays set until reset
-        u, rest, status, _ = feedback(g.model, g.gain(sigma), g.H, g.L, coefficients, rest, r[0], y[0])
+        coming.append(gains.exosystem.recursion(k + look_ahead))
+        coefficients = schedule(coming, gains.model.degree)
+        sigma, miss = gains.polytope.locate(coefficients)
+        outside = flag(Status.OUTSIDE, (miss > gains.polytope.slack) | (left > 0.0))  # stays set until reset
+        u, rest, status, _ = feedback(gains.model, gains.gain(sigma), gains.H, gains.L, coefficients, rest, r[0], y[0])
         return Step(u, [k + 1.0, outside, *(x for row in coming[1:] for x in row), *rest], status + outside)
 
     ports = Port("r", 1, "the reference"), Port("y", 1, "the measured output")

@@ -1,0 +1,73 @@
+"""Linear systems whose matrices are arrays or enclosures, one system or a batch."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..runtime.arithmetic import Numeric
+from .affine import Affine
+from .blocks import block, stacked
+from .rounding import Array
+
+
+@dataclass(frozen=True)
+class System:
+    """ẋ = A x + B u, or x⁺ = A x + B u if `discrete`; y = C x + D u."""
+
+    A: Numeric
+    B: Numeric
+    C: Numeric
+    D: Numeric
+    discrete: bool = False
+
+    def map(self, change: Callable[[Numeric], Numeric]) -> "System":
+        return replace(self, A=change(self.A), B=change(self.B), C=change(self.C), D=change(self.D))
+
+    def batched(self, count: int) -> "System":
+        """As enclosures with one leading axis of length `count`."""
+        return self.map(lambda M: batch_of(M, count))
+
+    def centers(self) -> "System":
+        return self.map(center)
+
+    def response(self, points: Array) -> Array:
+        """C (zI − A)⁻¹ B + D at complex points, whose last axis goes before the matrix axes."""
+        A, B, C, D = (M[..., None, :, :] for M in (self.A, self.B, self.C, self.D))
+        return C @ np.linalg.solve(points[..., None, None] * np.eye(A.shape[-1]) - A, B + 0j) + D
+
+
+def center(M: Numeric) -> Array:
+    return M.center if isinstance(M, Affine) else np.asarray(M, dtype=float)
+
+
+def batch_of(M: Numeric, count: int) -> Affine:
+    return Affine.of(M).rearranged(lambda part: np.broadcast_to(part, (count, *part.shape[-2:])))
+
+
+def matrices_of(function: Callable[..., Sequence[Sequence[Numeric]]], *sizes: int, exact: bool = True) -> list[Numeric]:
+    """The matrices of a linear function from vectors of `sizes` to vectors, one per result.
+
+    The function is run on the rows of the identity, so the matrices are those of the code itself. If
+    `exact`, they are enclosures that allow for its rounding. Their columns follow the arguments in order.
+    """
+    identity = np.eye(sum(sizes))
+    rows = iter(map(Affine.of, identity) if exact else identity)
+    results = function(*([next(rows) for _ in range(size)] for size in sizes))
+    zero = np.zeros(len(identity))
+    return [stacked([zero + x for x in result], -2) if len(result) else identity[:0] for result in results]
+
+
+def closed_loop_matrix(plant: System, controller: System) -> Numeric:
+    """The state matrix of a strictly proper plant whose input is the controller's output, and vice versa."""
+    return block(
+        [[plant.A + plant.B @ (controller.D @ plant.C), plant.B @ controller.C], [controller.B @ plant.C, controller.A]]
+    )
+
+
+def growth_rate(A: Array, discrete: bool) -> Array:
+    """The largest real part of the poles, or the log of their largest modulus: negative if stable."""
+    finite = np.isfinite(A).all(axis=(-2, -1))
+    poles = np.linalg.eigvals(np.where(finite[..., None, None], A, 0.0))
+    worst = np.log(np.maximum(abs(poles).max(axis=-1), 1e-300)) if discrete else poles.real.max(axis=-1)
+    return np.where(finite, worst, np.inf)

@@ -1,0 +1,96 @@
+"""Inverses, exponentials and definiteness of enclosed matrices."""
+
+import math
+
+import numpy as np
+
+from .affine import Affine
+from .rounding import EPS, GROW, UNDERFLOW, Array, reachable, upper_product
+
+
+@np.errstate(all="ignore")
+def neumann(M: Array) -> Array:
+    """An upper bound on I + M + M² + … for M ≥ 0, or infinities where it is not shown to converge.
+
+    Numeric N ≥ 0 with I + M N ≤ N bounds every partial sum, by induction.
+    """
+    identity = np.eye(M.shape[-1])
+    total, power = identity + M, M
+    for _ in range(11):
+        power = power @ power
+        power[power < 1e-200] = 0.0  # subnormal numbers are slow
+        if not power.any():
+            break
+        total = total + total @ power
+    N = total + 2.0**-28 * (total @ total)
+    fed_back = M @ N
+    holds = ((identity + fed_back) * GROW <= N).all(axis=(-2, -1), keepdims=True) & np.isfinite(N)
+    if (small := identity + fed_back < UNDERFLOW).any() and (small * (paths := reachable(M))).any():
+        # The test may be off by an underflow U. The series is then at most N (I − U)⁻¹, which this covers.
+        N = N + UNDERFLOW * paths * N.max(axis=-1, keepdims=True)
+    return np.where(holds.all(axis=(-2, -1), keepdims=True), N, np.inf)
+
+
+def finite_or_identity(A: Array) -> tuple[Array, Array]:
+    """Which matrices of a batch are finite, and the batch with the identity in place of the others."""
+    finite = np.isfinite(A).all(axis=(-2, -1))
+    return finite, np.where(finite[..., None, None], A, np.eye(A.shape[-1]))
+
+
+@np.errstate(all="ignore")
+def inverse(A: Affine) -> Affine:
+    """With a guess Y and E = I − A Y, the inverse is Y + Y E (I − E)⁻¹."""
+    identity = np.eye(A.shape[-1])
+    _, center = finite_or_identity(A.center)
+    singular = np.linalg.slogdet(center).sign == 0
+    Y0 = np.linalg.inv(np.where(singular[..., None, None], identity, center))
+    Y = Affine(Y0, np.zeros(Y0.shape), {k: -Y0 @ slope @ Y0 for k, slope in A.slopes.items()})
+    E = (identity - A @ Y).magnitude
+    return Affine(Y0, upper_product(Y.magnitude, E, neumann(E)) * GROW, Y.slopes)
+
+
+@np.errstate(all="ignore")
+def exponential(A: Affine) -> Affine:
+    """The matrix exponential, by a Taylor series with its remainder, then repeated squaring."""
+    order, identity = 12, np.eye(A.shape[-1])
+    reach = abs(np.linalg.eigvals(finite_or_identity(A.magnitude)[1])).max()
+    squarings = int(np.clip(np.ceil(np.log2(max(reach, 1e-9) / 0.25)), 0, 200))
+    X = A * 2.0**-squarings
+    result = Affine.of(identity)
+    for term in range(order, 0, -1):
+        result = identity + (X @ result) * Affine(np.array(1 / term), np.array(EPS / term))
+    size = X.magnitude
+    tail = upper_product(*[size] * (order + 1), neumann(size / order)) / math.factorial(order + 1)
+    result = result + Affine(np.zeros(tail.shape), tail * GROW)
+    for _ in range(squarings):
+        result = result @ result
+    return result
+
+
+@np.errstate(all="ignore")
+def positive_definite(M: Affine) -> Array:
+    """Whether xᵀ M x > 0 for every x ≠ 0 and every matrix in the enclosure.
+
+    A floating-point factorisation only proposes a W that makes Wᵀ M W nearly the identity. The answer
+    comes from that product in ball arithmetic being diagonally dominant, which no singular W allows.
+    """
+    if M.slopes:
+        return np.all(positive_definite(M.corners()), axis=0)
+    _, center = finite_or_identity((M.center + M.center.mT) / 2)
+    diagonal = np.diagonal(center, axis1=-2, axis2=-1)
+    scale = np.where(diagonal > 1e-290, diagonal, 1.0) ** -0.5
+    values, vectors = np.linalg.eigh(finite_or_identity(scale[..., :, None] * center * scale[..., None, :])[1])
+    W = scale[..., :, None] * vectors / np.sqrt(np.maximum(values, EPS))[..., None, :]
+    S = W.mT @ (M + M.mT) @ W
+    off_diagonal = np.where(np.eye(M.shape[-1], dtype=bool), 0.0, S.magnitude).sum(axis=-1) * GROW
+    return (np.diagonal(S.low, axis1=-2, axis2=-1) > off_diagonal).all(axis=-1)
+
+
+@np.errstate(all="ignore")
+def largest_eigenvalue(S: Affine) -> Array:
+    """An upper bound on xᵀ S x / xᵀx over a ball of matrices."""
+    identity = np.eye(S.shape[-1])
+    values = np.linalg.eigvalsh(finite_or_identity((S.center + S.center.mT) / 2)[1])
+    margin = 8 * S.shape[-1] * (S.spread.sum(axis=(-2, -1)) + 16 * S.shape[-1] * EPS * abs(values).max(axis=-1))
+    bound = values[..., -1] + margin + 1e-200
+    return np.where(positive_definite(bound[..., None, None] * identity - S), bound, np.inf)

@@ -1,0 +1,177 @@
+"""Vertex sets whose convex hull contains a matrix of expressions over a cell.
+
+The matrix is brought, in exact arithmetic, to one matrix polynomial over one common denominator. If both
+are multi-affine, the vertices are the values at the cell's corners. A parameter of degree d gets d copies,
+entered symmetrically (Corollary 1 of Celentano et al.); that gives the d + 1 Bernstein control points along
+its axis, which close in on the true set with the square of the cell's width. Functions such as sin or sqrt
+become parameters of their own, ranging over an enclosure (Corollary 2).
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from math import comb, prod
+
+import numpy as np
+from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
+
+from ..runtime.arithmetic import Numeric
+from ..runtime.expression import Tree, evaluate, names_in, parse
+from .affine import Affine
+from .blocks import stacked
+from .box import Box
+from .rounding import EPS, Array
+
+MAX_VERTICES = 1024
+
+ExpressionRows = Sequence[Sequence[float | str]]
+
+
+class TooComplex(ArithmeticError):
+    """The vertex set would be too large to be of use."""
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """A quotient of polynomials with rational coefficients, in lowest terms."""
+
+    top: fmpq_mpoly
+    bottom: fmpq_mpoly
+
+    @staticmethod
+    def reduced(top: fmpq_mpoly, bottom: fmpq_mpoly) -> "Ratio":
+        if max(len(top), len(bottom)) > MAX_VERTICES or max(top.total_degree(), bottom.total_degree()) > 64:
+            raise TooComplex
+        if any(x.height_bits() > 20_000 for x in (*top.coeffs(), *bottom.coeffs())):
+            raise TooComplex
+        common = top.gcd(bottom) * bottom.leading_coefficient()
+        return Ratio(top / common, bottom / common)
+
+    def lifted(self, other: Numeric) -> "Ratio":
+        if isinstance(other, Ratio):
+            return other
+        ring = self.top.context()
+        return Ratio(ring.constant(fmpq(*float(other).as_integer_ratio())), ring.constant(1))
+
+    def __add__(self, other: Numeric) -> "Ratio":
+        other = self.lifted(other)
+        return Ratio.reduced(self.top * other.bottom + other.top * self.bottom, self.bottom * other.bottom)
+
+    def __mul__(self, other: Numeric) -> "Ratio":
+        other = self.lifted(other)
+        return Ratio.reduced(self.top * other.top, self.bottom * other.bottom)
+
+    def __neg__(self) -> "Ratio":
+        return Ratio(-self.top, self.bottom)
+
+    def __sub__(self, other: Numeric) -> "Ratio":
+        return self + -other
+
+    def __rsub__(self, other: Numeric) -> "Ratio":
+        return -self + other
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def apply(self, name: str, a: Numeric, b: Numeric) -> "Ratio":
+        """Division, the only function that is left once the others have become parameters."""
+        b = self.lifted(b)
+        if b.top.is_zero():
+            raise ZeroDivisionError
+        return Ratio(b.bottom, b.top) * a
+
+
+@dataclass(frozen=True)
+class RationalMatrix:
+    box: Box
+    variables: list[Tree]  # uncertain parameters by name, and the sub-expressions that stand for themselves
+    exponents: Array  # [monomial, variable]
+    coefficients: Affine  # [monomial, entry]: the numerator's entries row by row, then the denominator
+    shape: tuple[int, ...]
+
+    @property
+    def degrees(self) -> list[int]:
+        return self.exponents.max(axis=0).tolist()
+
+    @property
+    def count(self) -> int:
+        """Vertices per cell."""
+        return prod(degree + 1 for degree in self.degrees)
+
+    @property
+    def structure(self) -> str:
+        pairs = list(zip(self.variables, self.degrees))
+        copied = [name for name, degree in pairs if degree > 1 and isinstance(name, str)]
+        enclosed = sum(
+            degree > 0 and not isinstance(tree, str) and bool(names_in(tree) & set(self.box.ranges))
+            for tree, degree in pairs
+        )
+        parts = [f"copies of {', '.join(copied)}"] * bool(copied)
+        parts += [f"{enclosed} function{'s' * (enclosed > 1)} enclosed"] * bool(enclosed)
+        return "rational multi-affine" + (f" with {' and '.join(parts)}" if parts else "")
+
+    @np.errstate(all="ignore")
+    def vertices(self, low: Array, high: Array) -> Affine:
+        """Balls [cell, vertex, row, column]. They are infinite where the denominator may change sign."""
+        values = self.box.enclose(low, high)
+        weights = Affine.of(np.ones((len(low), 1, len(self.exponents))))
+        for variable, powers, degree in zip(self.variables, self.exponents.T, self.degrees):
+            interval = Affine.of(evaluate(variable, values, Affine.of)) + np.zeros(len(low))
+            along = _blossoms(Affine.of(interval.low), Affine.of(interval.high), degree)[..., powers]
+            weights = (weights[:, :, None] * along[:, None]).rearranged(lambda w: w.reshape(len(w), -1, w.shape[-1]))
+        points = weights @ self.coefficients
+        bottom = points[..., -1:]
+        definite = (bottom.low > 0).all(axis=1, keepdims=True) | (bottom.high < 0).all(axis=1, keepdims=True)
+        result = points[..., :-1] / bottom
+        result = Affine(result.center, np.where(definite, result.radius, np.inf))
+        return result.rearranged(lambda part: part.reshape(*part.shape[:2], *self.shape))
+
+
+def _blossoms(low: Affine, high: Affine, degree: int) -> Affine:
+    """[cell, j, i]: the mean product of i among `degree` copies, j of them at `high` and the rest at `low`."""
+    rows = []
+    for j in range(degree + 1):
+        sums = [Affine.of(np.ones(low.shape))]
+        for copy in [high] * j + [low] * (degree - j):
+            sums = [a + copy * b for a, b in zip([*sums, 0.0], [0.0, *sums])]
+        rows.append(stacked([total / comb(degree, i) for i, total in enumerate(sums)]))
+    return stacked(rows, -2)
+
+
+def rational_matrix(
+    box: Box,
+    sources: Mapping[str, ExpressionRows],
+    combine: Callable[[dict[str, Array], Callable[[Numeric], Array]], Array],
+) -> RationalMatrix:
+    """The exact form of `combine(matrices, lift)`, where `lift` makes a numeric array exact."""
+    atoms: dict[Tree, str] = {name: name for name in box.names}
+
+    def rational(tree: Tree) -> Tree:
+        if not isinstance(tree, tuple):
+            return tree
+        whole_power = tree[0] == "^" and isinstance(tree[2], float) and tree[2].is_integer()
+        if whole_power or tree[0] in ("+", "-", "*", "/", "negate"):
+            return (tree[0], *map(rational, tree[1:]))
+        return atoms.setdefault(tree, f"#{len(atoms)}")
+
+    trees = {key: [[rational(parse(x).tree) for x in row] for row in rows] for key, rows in sources.items()}
+    ring = fmpq_mpoly_ctx.get(("x", max(len(atoms), 1)), "lex")
+    one = Ratio(ring.constant(1), ring.constant(1))
+    values = {name: one.lifted(value) for name, value in box.nominal_values.items()}
+    values |= {name: Ratio(variable, one.bottom) for name, variable in zip(atoms.values(), ring.gens())}
+    matrices = {
+        key: np.array([[evaluate(tree, values, one.lifted) for tree in row] for row in rows], dtype=object)
+        for key, rows in trees.items()
+    }
+    result = combine(matrices, np.vectorize(one.lifted, otypes=[object]))
+
+    entries = [one.lifted(entry) for entry in result.ravel()]
+    bottom = reduce(lambda a, b: a * Ratio.reduced(b, a).top, (entry.bottom for entry in entries))
+    polynomials = [*((entry.top * (bottom / entry.bottom)).to_dict() for entry in entries), bottom.to_dict()]
+    monomials = sorted({monomial for polynomial in polynomials for monomial in polynomial})
+    exact = [[polynomial.get(monomial, fmpq(0)) for polynomial in polynomials] for monomial in monomials]
+    rounded = np.array([[int(x.p) / int(x.q) for x in row] for row in exact])
+    exponents = np.array([[int(power) for power in monomial[: len(atoms)]] for monomial in monomials], dtype=int)
+    form = RationalMatrix(box, list(atoms), exponents, Affine(rounded, EPS * abs(rounded)), result.shape)
+    if form.count > MAX_VERTICES:
+        raise TooComplex
+    return form

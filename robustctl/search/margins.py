@@ -1,0 +1,61 @@
+"""Sensitivity and stability margins of a sampled loop, from its frequency response."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..proof.linear import System, closed_loop_matrix
+from ..proof.rounding import Array
+
+
+@dataclass(frozen=True)
+class Loop:
+    """A discrete, strictly proper plant and its controller, whose output is fed in with a plus sign."""
+
+    plant: System
+    controller: System
+
+    def poles(self) -> Array:
+        return np.linalg.eigvals(closed_loop_matrix(self.plant, self.controller))
+
+    def angles(self, count: int = 600) -> Array:
+        """Frequencies in rad/sample: a log grid, an even grid, and points around every closed-loop pole."""
+        poles = self.poles()
+        lowest = np.clip(abs(poles - 1).min() / 30, 1e-9, 1e-3)
+        near = abs(np.angle(poles))[:, None] + abs(1 - abs(poles))[:, None] * np.linspace(-3, 3, 25)
+        grids = np.geomspace(lowest, np.pi, count), np.linspace(0, np.pi, count), near.ravel()
+        return np.unique(np.clip(np.concatenate(grids), lowest, np.pi))
+
+    def open_loop(self, angles: Array) -> Array:
+        """The loop transfer L at the plant's input, such that the sensitivity is (I + L)⁻¹."""
+        points = np.exp(1j * angles) * (1 + 1e-12)  # just off the circle, where open-loop poles may lie
+        return -self.controller.response(points) @ self.plant.response(points)
+
+    def sensitivity(self, angles: Array) -> Array:
+        L = self.open_loop(angles)
+        return 1 / np.linalg.svd(np.eye(L.shape[-1]) + L, compute_uv=False)[..., -1]
+
+    def peak_sensitivity(self) -> float:
+        angles = self.angles()
+        best = int(self.sensitivity(angles).argmax())
+        closer = np.linspace(angles[max(best - 1, 0)], angles[min(best + 1, len(angles) - 1)], 41)
+        return float(self.sensitivity(np.append(closer, angles[best])).max())
+
+    def margins(self) -> tuple[float, float, float]:
+        """For one input: the factors by which the gain may fall and rise, and the delay margin in samples."""
+        angles = self.angles(3000)
+        L = self.open_loop(angles)[:, 0, 0]
+
+        def at_zeros(signal: Array, values: Array) -> Array:
+            i = np.flatnonzero(signal[:-1] * signal[1:] < 0)
+            return values[i] + (values[i + 1] - values[i]) * signal[i] / (signal[i] - signal[i + 1])
+
+        real = np.append(at_zeros(L.imag, L.real), L[-1].real)
+        factors = -1 / real[real < 0]
+        level = np.log(abs(L) + 1e-300)
+        delays = np.angle(-at_zeros(level, L)) % (2 * np.pi) / at_zeros(level, angles)
+        return (
+            float(factors[factors < 1].max(initial=0.0)),
+            float(factors[factors > 1].min(initial=np.inf)),
+            float(delays.min(initial=np.inf)),
+        )

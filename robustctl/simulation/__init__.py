@@ -1,0 +1,1 @@
+"""Runs a law against a plant, sample by sample."""
