@@ -94,6 +94,7 @@ def pi_nu_peaks(file, values):
     plant = {
         key: np.array([[eval(str(x).replace("^", "**"), scope) for x in row] for row in rows], dtype=float)
         for key, rows in problem["plant"].items()
+        if key in "ABCEF"
     }
     A, B, C = (plant[key] for key in "ABC")
     (m, n), order = C.shape, len(gains["Ki"])

@@ -7,6 +7,7 @@ from pydantic import BaseModel, ValidationError, model_validator
 
 from ..errors import InputError, RobustctlError, suggestion
 from ..runtime.document import Json
+from .labels import Labels
 from .names import require_one_spelling
 from .references import Reading
 from .values import AsKeyword, Count, Positive, Section
@@ -43,13 +44,17 @@ class ProblemBase(Section):
         def box(self) -> "Box": ...
 
     @model_validator(mode="after")
-    def _settle(self) -> Self:
+    def _resolve(self) -> Self:
         require_one_spelling(self.expressions())
-        self.settle()
+        return self.resolved()
+
+    def resolved(self) -> Self:
+        """The problem as parsed, checked across its keys, and with all that follows from them filled in."""
         return self
 
-    def settle(self) -> None:
-        """Check what involves several keys, and fill in what follows from them through `amend`."""
+    @property
+    def labels(self) -> Labels:
+        return Labels()
 
     def expressions(self) -> list[Json]:
         """All entries that may use `[parameters]`, in nested lists."""
@@ -58,11 +63,6 @@ class ProblemBase(Section):
     def doubts(self) -> Iterable[str]:
         """Warnings about what is valid, but is probably not what was meant."""
         return ()
-
-
-def amend(section: Section, **values: Json) -> None:
-    """Replace values while a problem is being validated. Sections are frozen to everything else."""
-    section.__dict__.update(values)
 
 
 def validate(model: type[Model], raw: Json, reading: Reading | None = None, prefix: str = "") -> Model:
@@ -107,7 +107,7 @@ def _intended(model: type[BaseModel], location: tuple[int | str, ...]) -> str:
         if name in section.model_fields:
             return f"it belongs in [{'.'.join(path)}]" if path else "it belongs at the top, before any [table]"
     here = sections.get(tuple(part for part in parents if not part.isdigit()), model)
-    return getattr(here, "hints", {}).get(name) or suggestion(name, here.model_fields)
+    return suggestion(name, here.model_fields)
 
 
 def _sections(annotation: Json, path: tuple[str, ...]) -> Json:

@@ -1,6 +1,6 @@
 """The value types of problem files. Each accepts what people type, and keeps one canonical form."""
 
-from typing import Annotated
+from typing import Annotated, Self
 
 from pydantic import (
     AfterValidator,
@@ -29,6 +29,19 @@ class Section(BaseModel):
     """A table of a problem file. An unknown key is an error."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    def replaced(self, **values: Json) -> Self:
+        """A copy with other values, which are not validated again."""
+        return self.model_copy(update=values)
+
+    def per_channel(self, table: str, **counts: int) -> Self:
+        """A copy in which each of these lists has one value for each channel. A single value is repeated."""
+        changes = {}
+        for name, count in counts.items():
+            if (values := getattr(self, name)) is not None:
+                values = values * count if len(values) == 1 and count else values
+                changes[name] = require_length(values, count, f"{table}.{name}", "one per channel")
+        return self.replaced(**changes)
 
 
 def entry(value: Json) -> float | str:

@@ -12,11 +12,10 @@ from ..errors import InputError, suggestion
 from ..files.names import plain_name, require_distinct
 from ..files.text import split_tolerance
 from ..files.values import Interval, Number, Section, number
-from ..proof.affine import Affine
-from ..proof.blocks import matrix
 from ..proof.box import Box
+from ..proof.expression_matrix import ExpressionMatrix
 from ..runtime.document import Json
-from ..runtime.expression import CONSTANTS, FUNCTIONS, parse
+from ..runtime.expression import CONSTANTS, FUNCTIONS
 
 MAX_UNCERTAIN = 10
 MAX_PARAMETERS = 200
@@ -120,19 +119,12 @@ def box_of(quantities: Mapping[str, Tolerance], used: Collection[str] | None = N
     return Box({name: quantity.nominal for name, quantity in quantities.items()}, ranges)
 
 
-def require_finite(entries: list[list[float | str]], box: Box, key: str) -> None:
+def require_finite(entries: Sequence[Sequence[float | str]], box: Box, key: str) -> None:
     """Refuse a matrix of expressions that is undefined at the nominal point or at a corner."""
     points = box.landmarks()
-    finite = np.isfinite(evaluate_matrix(entries, box.columns(points)))
+    finite = np.isfinite(ExpressionMatrix.parsed(entries).at(box.columns(points)))
     for point, row, column in np.argwhere(~finite.reshape(-1, *finite.shape[-2:]))[:1]:
         raise InputError(
             f'"{entries[row][column]}" is not finite at {box.describe(points[point])}; change it or the ranges',
             key=f"{key}[{row}][{column}]",
         )
-
-
-@np.errstate(all="ignore")
-def evaluate_matrix(entries: Sequence[Sequence[float | str]], values: Mapping[str, Json]) -> Json:
-    """A matrix of expressions, at numbers, arrays of numbers or enclosures."""
-    lift = Affine.of if any(isinstance(value, Affine) for value in values.values()) else float
-    return matrix([[parse(x)(values, lift) if isinstance(x, str) else x for x in row] for row in entries])

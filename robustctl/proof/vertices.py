@@ -7,77 +7,24 @@ its axis, which close in on the true set with the square of the cell's width. Fu
 become parameters of their own, ranging over an enclosure (Corollary 2).
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from math import comb, prod
 
 import numpy as np
-from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
+from flint import fmpq, fmpq_mpoly_ctx
 
 from ..runtime.arithmetic import Numeric
-from ..runtime.expression import Tree, evaluate, names_in, parse
+from ..runtime.expression import Tree, evaluate, names_in
 from .affine import Affine
 from .blocks import stacked
 from .box import Box
+from .expression_matrix import ExpressionMatrix
+from .ratios import Ratio, TooComplex, with_atoms
 from .rounding import EPS, Array
 
 MAX_VERTICES = 1024
-
-ExpressionRows = Sequence[Sequence[float | str]]
-
-
-class TooComplex(ArithmeticError):
-    """The vertex set would be too large to be of use."""
-
-
-@dataclass(frozen=True)
-class Ratio:
-    """A quotient of polynomials with rational coefficients, in lowest terms."""
-
-    top: fmpq_mpoly
-    bottom: fmpq_mpoly
-
-    @staticmethod
-    def reduced(top: fmpq_mpoly, bottom: fmpq_mpoly) -> "Ratio":
-        if max(len(top), len(bottom)) > MAX_VERTICES or max(top.total_degree(), bottom.total_degree()) > 64:
-            raise TooComplex
-        if any(x.height_bits() > 20_000 for x in (*top.coeffs(), *bottom.coeffs())):
-            raise TooComplex
-        common = top.gcd(bottom) * bottom.leading_coefficient()
-        return Ratio(top / common, bottom / common)
-
-    def lifted(self, other: Numeric) -> "Ratio":
-        if isinstance(other, Ratio):
-            return other
-        ring = self.top.context()
-        return Ratio(ring.constant(fmpq(*float(other).as_integer_ratio())), ring.constant(1))
-
-    def __add__(self, other: Numeric) -> "Ratio":
-        other = self.lifted(other)
-        return Ratio.reduced(self.top * other.bottom + other.top * self.bottom, self.bottom * other.bottom)
-
-    def __mul__(self, other: Numeric) -> "Ratio":
-        other = self.lifted(other)
-        return Ratio.reduced(self.top * other.top, self.bottom * other.bottom)
-
-    def __neg__(self) -> "Ratio":
-        return Ratio(-self.top, self.bottom)
-
-    def __sub__(self, other: Numeric) -> "Ratio":
-        return self + -other
-
-    def __rsub__(self, other: Numeric) -> "Ratio":
-        return -self + other
-
-    __radd__, __rmul__ = __add__, __mul__
-
-    def apply(self, name: str, a: Numeric, b: Numeric) -> "Ratio":
-        """Division, the only function that is left once the others have become parameters."""
-        b = self.lifted(b)
-        if b.top.is_zero():
-            raise ZeroDivisionError
-        return Ratio(b.bottom, b.top) * a
 
 
 @dataclass(frozen=True)
@@ -139,28 +86,20 @@ def _blossoms(low: Affine, high: Affine, degree: int) -> Affine:
 
 def rational_matrix(
     box: Box,
-    sources: Mapping[str, ExpressionRows],
+    sources: Mapping[str, ExpressionMatrix],
     combine: Callable[[dict[str, Array], Callable[[Numeric], Array]], Array],
 ) -> RationalMatrix:
     """The exact form of `combine(matrices, lift)`, where `lift` makes a numeric array exact."""
     atoms: dict[Tree, str] = {name: name for name in box.names}
 
-    def rational(tree: Tree) -> Tree:
-        if not isinstance(tree, tuple):
-            return tree
-        whole_power = tree[0] == "^" and isinstance(tree[2], float) and tree[2].is_integer()
-        if whole_power or tree[0] in ("+", "-", "*", "/", "negate"):
-            return (tree[0], *map(rational, tree[1:]))
-        return atoms.setdefault(tree, f"#{len(atoms)}")
-
-    trees = {key: [[rational(parse(x).tree) for x in row] for row in rows] for key, rows in sources.items()}
+    trees = {key: [with_atoms(tree, atoms) for tree in source.trees] for key, source in sources.items()}
     ring = fmpq_mpoly_ctx.get(("x", max(len(atoms), 1)), "lex")
     one = Ratio(ring.constant(1), ring.constant(1))
     values = {name: one.lifted(value) for name, value in box.nominal_values.items()}
     values |= {name: Ratio(variable, one.bottom) for name, variable in zip(atoms.values(), ring.gens())}
     matrices = {
-        key: np.array([[evaluate(tree, values, one.lifted) for tree in row] for row in rows], dtype=object)
-        for key, rows in trees.items()
+        key: np.array([evaluate(tree, values, one.lifted) for tree in flat], dtype=object).reshape(sources[key].shape)
+        for key, flat in trees.items()
     }
     result = combine(matrices, np.vectorize(one.lifted, otypes=[object]))
 

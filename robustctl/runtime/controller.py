@@ -98,7 +98,8 @@ def compile_step(law: Law, memory: list[float], *, announce: bool = True) -> Cal
 
     scope: dict[str, Json] = {**ON_FLOATS, "inf": math.inf, "nan": math.nan, "ports": law.ports, "memory": memory}
     scope |= {"floats": _floats, "announce": _announce, "careful": careful}
-    header = f"def step(*, {', '.join(port.name for port in law.ports)}):"
+    keywords = (port.name + f"=(0.0,) * {port.size}" * port.unused for port in law.ports)
+    header = f"def step(*, {', '.join(keywords)}):"
     exec("\n    ".join([header, *lines]), scope)
     return scope["step"]
 

@@ -26,6 +26,7 @@ class Port(NamedTuple):
     size: int
     meaning: str
     derivatives: bool = False  # holds a signal and its derivatives; further ones may be passed and ignored
+    unused: bool = False  # the gains on it are zero, so it may be left out
 
 
 class Step(NamedTuple):

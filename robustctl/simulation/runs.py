@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..files.labels import Labels
 from ..files.writing import csv_text
 from ..proof.rounding import Array
 from ..runtime.arithmetic import Numeric
@@ -70,6 +71,7 @@ class Simulation:
     warnings: list[str] = field(default_factory=list)
     error_unit: tuple[str, float] = ("", 1.0)  # for display: a name, and how many of it make one
     input_unit: str = ""
+    labels: Labels = field(default_factory=Labels)
 
     def summary(self) -> dict[str, Numeric]:
         return {"method": self.method, "runs": [run.summary() for run in self.runs], "warnings": self.warnings}

@@ -8,6 +8,7 @@ import numpy as np
 from .. import __version__
 from ..errors import InputError
 from ..files.gain_file import GainFile
+from ..files.labels import Labels
 from ..runtime.arithmetic import ELEMENTARY
 from ..runtime.law import Law, Status
 from ..runtime.trace import INFIX
@@ -44,10 +45,22 @@ def _takeover_signature(law: Law, prefix: str, real: str) -> str:
     return f"void {prefix}_take_over({prefix}_state *state, const {real} u[{law.outputs}])"
 
 
-def header(file: GainFile, law: Law, prefix: str, single: bool) -> str:
+def commented(text: str) -> str:
+    """Text from a file, without anything that could end a C comment, start one, or join two lines."""
+    printable = "".join(c if c.isprintable() and c != "\\" else " " for c in text)
+    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", printable)
+
+
+def _entries(name: str, labels: Labels) -> str:
+    """A comment line for each entry of a port that the user has labelled."""
+    known = {"r": labels.outputs, "y": labels.outputs, "x": labels.states, "u": labels.inputs}.get(name, ())
+    return "".join(f"\n *     {name}[{i}]: {commented(str(label))}" for i, label in enumerate(known))
+
+
+def header(file: GainFile, law: Law, labels: Labels, prefix: str, single: bool) -> str:
     real, macro = "float" if single else "double", prefix.upper()
     flags = "\n".join(f"#define {macro}_{flag.name} {int(flag)} /* {meaning} */" for flag, meaning in _MEANINGS.items())
-    ports = "\n".join(f" *   {port.name}: {port.meaning}" for port in law.ports)
+    ports = "\n".join(f" *   {port.name}: {port.meaning}{_entries(port.name, labels)}" for port in law.ports)
     takeover = (
         f"/* Like init, but the first output will be u. */\n{_takeover_signature(law, prefix, real)};\n\n"
         if law.takeover
@@ -76,7 +89,7 @@ void {prefix}_init({prefix}_state *state);
 
 {takeover}/* One sample.
 {ports}
- *   u: receives the output, one entry per actuator
+ *   u: receives the output, one entry per actuator{_entries("u", labels)}
  */
 {_signature(law, prefix, real)};
 

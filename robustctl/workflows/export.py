@@ -66,7 +66,7 @@ def export(
                     result = assess(file, problem, traced, job)
             contents = [
                 c_code.source(traced, prefix, paths[1].name, single),
-                c_code.header(file, traced, prefix, single),
+                c_code.header(file, traced, problem.labels, prefix, single),
             ]
         else:
             contents = [(_mat if to == "mat" else _npz)(dict(_arrays(file)))]

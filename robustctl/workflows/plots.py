@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..errors import InputError
+from ..files.labels import Label
 from ..files.wording import rounded_up
 from ..files.writing import write
 from ..proof.rounding import Array
@@ -59,8 +60,9 @@ def _thinned(t: Array, signal: Array, bins: int = 1500) -> tuple[Array, Array]:
     return t[index], signal[index]
 
 
-def _label(name: str, channel: int, count: int, unit: str) -> str:
-    return name + (f" {channel + 1}" if count > 1 else "") + (f" ({unit})" if unit else "")
+def _name(axes: Axes, what: str, channel: int, count: int, unit: str, labels: Sequence[Label]) -> None:
+    label = labels[channel] if labels else Label(what + f" {channel + 1}" * (count > 1), unit)
+    axes.set_ylabel(f"error in\n{label}" if labels and what == "error" else str(label), parse_math=False)
 
 
 def responses(simulation: Simulation) -> Figure:
@@ -76,9 +78,9 @@ def responses(simulation: Simulation) -> Figure:
             axes.plot(*_thinned(run.t, signal), color=color, lw=1.0, zorder=2 + (not index), label=label)
     for j in range(m):
         panels[j].plot(*_thinned(first.t, first.r[:, j]), "k:", lw=1.0, zorder=4, label="reference")
-        panels[j].set_ylabel(_label("output", j, m, ""))
+        _name(panels[j], "output", j, m, "", simulation.labels.outputs)
         errors = panels[m + j]
-        errors.set_ylabel(_label("error", j, m, unit))
+        _name(errors, "error", j, m, unit, simulation.labels.outputs)
         reach = max((run.peak[j] * factor for run in runs if not run.failed), default=0.0)
         if first.bound and first.bound[j] * factor <= 12 * reach:
             reach = max(reach, first.bound[j] * factor)
@@ -94,7 +96,7 @@ def responses(simulation: Simulation) -> Figure:
         if 0 < reach < 1e100:
             errors.set_ylim(-1.15 * reach, 1.15 * reach)
     for j in range(inputs):
-        panels[2 * m + j].set_ylabel(_label("input", j, inputs, simulation.input_unit))
+        _name(panels[2 * m + j], "input", j, inputs, simulation.input_unit, simulation.labels.inputs)
     panels[-1].set_xlabel("time (s)")
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False, fontsize=9

@@ -1,7 +1,6 @@
 """To and from python-control, which is an optional extra."""
 
-from collections.abc import Mapping
-from importlib import import_module
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,9 @@ import numpy as np
 from ..errors import InputError, located
 from ..files.gain_file import GainFile, control_law
 from ..files.overrides import overridden
+from ..files.writing import json_ready
 from ..methods import load_method
+from ..plants.description import Plant
 from ..runtime.controller import compile_step
 from ..runtime.document import Json
 from ..runtime.laws import method_name
@@ -24,7 +25,8 @@ def _control() -> Any:
     return control
 
 
-def _state_space(system: Any) -> Any:
+def _plant_table(system: Any, disturbances: int) -> dict[str, Json]:
+    """The system in the keys of `[plant]`. A transfer function stays one, so it gets no states that nobody chose."""
     control = _control()
     if not isinstance(system, control.StateSpace | control.TransferFunction):
         raise InputError(
@@ -33,7 +35,26 @@ def _state_space(system: Any) -> Any:
         )
     if system.dt is None:
         raise InputError("has dt=None, so it could be in either time; give it dt=0, or its sample time", key="system")
-    return control.ss(system)
+    if not 0 <= disturbances < system.ninputs:
+        raise InputError(f"should leave at least one of the {system.ninputs} inputs for control", key="disturbances")
+    discrete, inputs = system.isdtime(strict=True), system.ninputs - disturbances
+    table: dict[str, Json] = {"time": "discrete" if discrete else "continuous"}
+    if isinstance(system, control.StateSpace):
+        (B, E), (D, F) = (np.hsplit(np.asarray(M, dtype=float), [inputs]) for M in (system.B, system.D))
+        table |= {"A": system.A, "B": B, "C": system.C} | ({"E": E} if disturbances else {})
+        return json_ready(table | {name: M for name, M in (("D", D), ("F", F)) if M.any()})
+    letter = "sz"[discrete]
+    rows = [
+        [f"({_polynomial(num, letter)})/({_polynomial(den, letter)})" for num, den in zip(*pair)]
+        for pair in zip(system.num, system.den)
+    ]
+    table["tf"] = [row[:inputs] for row in rows]
+    return table | ({"disturbance_tf": [row[inputs:] for row in rows]} if disturbances else {})
+
+
+def _polynomial(coefficients: Sequence[float], letter: str) -> str:
+    powers = reversed(range(len(coefficients)))
+    return " + ".join(f"{float(c)!r}" + f"*{letter}^{k}" * bool(k) for c, k in zip(coefficients, powers) if c) or "0"
 
 
 def from_control(
@@ -46,36 +67,25 @@ def from_control(
 ) -> dict[str, Json]:
     """A problem whose plant is a python-control system, ready for `design`.
 
-    The system's last `disturbances` inputs are disturbances. For `drc-ed` it is the current loop. `settings`
+    The system's last `disturbances` inputs are disturbances. For `drc-ed` it is the current loop. The states of a
+    StateSpace are taken to be measured; a TransferFunction is controlled from its outputs. `settings`
     gives the rest of the problem, as tables or as dotted keys such as "signals.reference".
     """
-    method, system, settings = method_name(method), _state_space(system), dict(settings or {})
+    method, plant, settings = method_name(method), _plant_table(system, disturbances), dict(settings or {})
     if sample_time is not None and settings.get("sample_time", sample_time) != sample_time:
         raise InputError("is given twice, as an argument and in the settings; keep one", key="sample_time")
     sample_time = settings.pop("sample_time", sample_time)
-    convert = getattr(import_module(load_method(method).problem_type.__module__), "from_matrices", None)
-    if convert is None:
+    tables = load_method(method).problem_type.model_fields
+    key = next((key for key, entry in tables.items() if entry.annotation is Plant), None)
+    if key is None:
         raise InputError(f"{method} describes its plant by a datasheet, not by a linear system", key="method")
-    if not 0 <= disturbances < system.ninputs:
-        raise InputError(f"should leave at least one of the {system.ninputs} inputs for control", key="disturbances")
-    (B, E), (D, F) = (
-        np.hsplit(np.asarray(M, dtype=float), [system.ninputs - disturbances]) for M in (system.B, system.D)
-    )
-    if D.any():
-        raise InputError("should have no direct feedthrough from its control inputs", key="system")
-    discrete = system.isdtime(strict=True)
-    if discrete and system.dt is not True:
+    if plant["time"] == "discrete" and system.dt is not True:
         if sample_time not in (None, system.dt):
             raise InputError(f"differs from the system's own, {system.dt:g}", key="sample_time")
         sample_time = float(system.dt)
     if sample_time is None:
         raise InputError("is missing; give the controller's period in seconds", key="sample_time")
-    given = {"A": system.A, "B": B, "C": system.C} | ({"E": E} if disturbances else {}) | ({"F": F} if F.any() else {})
-    problem = {
-        "method": method,
-        "sample_time": sample_time,
-        **convert({k: np.asarray(M).tolist() for k, M in given.items()}, discrete),
-    }
+    problem = {"method": method, "sample_time": sample_time, key: plant}
     for table in [key for key, value in settings.items() if key in problem and isinstance(value, Mapping)]:
         settings |= {f"{table}.{key}": value for key, value in settings.pop(table).items()}
     return overridden(problem, settings)

@@ -85,7 +85,8 @@ def _changed(file: GainFile, overrides: Mapping[str, Json], reading: Reading) ->
 
 def _within_the_proof(proved: ProblemBase, changed: ProblemBase) -> bool:
     """Whether a problem differs from the proved one only in its simulation, and in parameters within their ranges."""
-    if any(getattr(changed, key) != value for key, value in proved if key not in ("simulation", "parameters")):
+    free = {"simulation", "parameters"}
+    if changed.model_dump(exclude=free) != proved.model_dump(exclude=free):
         return False
     box = changed.box
     return all(proved.box.contains(box.values(corner)) for corner in (box.low, box.high))
@@ -137,7 +138,12 @@ def run_all(
             run = replace(run, passed=_passed(run, scenario, codes))
         runs.append(run)
     return Simulation(
-        file.method, runs, list(dict.fromkeys(warnings)), scenarios[0].error_unit, scenarios[0].input_unit
+        file.method,
+        runs,
+        list(dict.fromkeys(warnings)),
+        scenarios[0].error_unit,
+        scenarios[0].input_unit,
+        problem.labels,
     )
 
 

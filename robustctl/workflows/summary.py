@@ -1,6 +1,9 @@
 """What the terminal and the report show of a design and of its runs."""
 
+from collections.abc import Sequence
+
 from ..files.gain_file import GainFile
+from ..files.labels import Label
 from ..files.wording import numbers_text, rounded_up
 from ..runtime.document import Json
 from ..simulation.runs import Simulation
@@ -23,12 +26,18 @@ def shown_gains(file: GainFile) -> dict[str, Json]:
     return shown
 
 
+def _units(labels: Sequence[Label]) -> str:
+    return ", ".join(label.unit or "–" for label in labels) if any(label.unit for label in labels) else ""
+
+
 def run_table(simulation: Simulation, most: int) -> list[list[str]]:
     """A header and a row for each run of a `Simulation`: all of them, or the first and the worst others."""
     (unit, factor), runs = simulation.error_unit, simulation.runs
     if len(runs) > most:
         runs = [runs[0], *sorted(runs[1:], key=lambda run: -run.peak.max())[: most - 1]]
-    error, effort = (f" ({name})" if name else "" for name in (unit, simulation.input_unit))
+    labels = simulation.labels
+    units = unit or _units(labels.outputs), simulation.input_unit or _units(labels.inputs)
+    error, effort = (f" ({name})" if name else "" for name in units)
     table = [["run", f"peak error{error}", "RMS error", "bound", f"peak input{effort}", "notes"]]
     for run in runs:
         notes = [flag.name.lower().replace("_", " ") for flag in run.status if flag.name]

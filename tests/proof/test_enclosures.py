@@ -6,12 +6,13 @@ import scipy.linalg
 from flint import arb, fmpq, fmpq_mat
 
 from robustctl import CheckError
-from robustctl.plants.parameters import evaluate_matrix
 from robustctl.plants.sampling import zero_order_hold
 from robustctl.proof.affine import Affine
 from robustctl.proof.box import Box
+from robustctl.proof.expression_matrix import ExpressionMatrix
 from robustctl.proof.matrix_functions import exponential, inverse, largest_eigenvalue, neumann, positive_definite
-from robustctl.proof.vertices import TooComplex, rational_matrix
+from robustctl.proof.ratios import TooComplex
+from robustctl.proof.vertices import rational_matrix
 from robustctl.runtime.expression import parse
 
 
@@ -125,25 +126,30 @@ BOX = Box({"p": 1.0, "q": 2.0, "c": 3.0}, {"p": (0.8, 1.3), "q": (1.5, 2.5)})
     ],
 )
 def test_vertices_contain_the_matrix(entries, count, words):
-    form = rational_matrix(BOX, {"A": entries}, lambda matrices, lift: matrices["A"])
+    form = rational_matrix(BOX, {"A": ExpressionMatrix.parsed(entries)}, lambda matrices, lift: matrices["A"])
     assert (form.count, form.structure) == (count, "rational multi-affine" + words)
     vertices = form.vertices(BOX.low[None], BOX.high[None]).center[0]
     directions = np.random.default_rng(3).normal(size=(50, 2, 2))
     support = np.einsum("dij,vij->dv", directions, vertices).max(axis=1)
     for point in BOX.samples(100, 0):
         assert (
-            np.einsum("dij,ij->d", directions, evaluate_matrix(entries, BOX.values(point))) <= support + 1e-12
+            np.einsum("dij,ij->d", directions, ExpressionMatrix.parsed(entries).at(BOX.values(point)))
+            <= support + 1e-12
         ).all()
 
 
 def test_vertices_need_a_denominator_of_one_sign():
-    form = rational_matrix(BOX, {"A": [["1/(p - 1.1)"]]}, lambda matrices, lift: matrices["A"])
+    form = rational_matrix(BOX, {"A": ExpressionMatrix.parsed([["1/(p - 1.1)"]])}, lambda matrices, lift: matrices["A"])
     assert np.isinf(form.vertices(BOX.low[None], BOX.high[None]).radius).all()
 
 
 def test_exact_arithmetic_gives_up_on_huge_numbers():
     with pytest.raises(TooComplex):
-        rational_matrix(BOX, {"A": [["((((c*0.3333)^64)^64)^64)^64"]]}, lambda matrices, lift: matrices["A"])
+        rational_matrix(
+            BOX,
+            {"A": ExpressionMatrix.parsed([["((((c*0.3333)^64)^64)^64)^64"]])},
+            lambda matrices, lift: matrices["A"],
+        )
 
 
 @pytest.mark.parametrize("cells", [[], ["a"], ["a", "Ab"], ["a", "B"], ["c", "C"], ["a", "A!"]])

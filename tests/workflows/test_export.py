@@ -168,8 +168,6 @@ def test_problems_from_python_control():
         ).sample_time
         == 0.01
     )
-    with pytest.raises(InputError, match="feedthrough"):
-        robustctl.from_control(control.tf([1, 2], [1, 1]), "pi-nu", sample_time=0.01)
 
 
 @pytest.mark.parametrize(

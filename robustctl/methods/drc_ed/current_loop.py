@@ -8,8 +8,9 @@ import numpy as np
 
 from ...errors import SpecificationError
 from ...files.wording import pole_text
-from ...plants.parameters import evaluate_matrix
+from ...proof.affine import Affine
 from ...proof.blocks import matrix
+from ...proof.expression_matrix import ExpressionMatrix
 from ...proof.linear import System
 from ...proof.rounding import Array
 from ...runtime.arithmetic import Numeric
@@ -24,12 +25,13 @@ class Coefficients(NamedTuple):
 
 
 def coefficients(problem: Problem, values: Mapping[str, Numeric]) -> Coefficients:
-    """From either form. Everything else is built on these, so nothing depends on the realisation typed."""
-    given = {name: evaluate_matrix(rows, values) for name, rows in problem.current_loop.entries().items()}
-    if "den" in given:
-        num, den = given["num"][..., 0, :], given["den"][..., 0, :]
-        return Coefficients(*(part / den[..., 0] for part in (num[..., 0], num[..., 1], den[..., 1], den[..., 2])))
-    A, B, C = (given[name] for name in "ABC")
+    """From any form. Everything else is built on these, so nothing depends on the realisation typed."""
+    loop, enclosing = problem.current_loop, any(isinstance(value, Affine) for value in values.values())
+    if loop.num and loop.den and len(loop.den) == 3:  # taken directly, which gives tighter enclosures
+        row = ExpressionMatrix.parsed([[*[0.0, *loop.num][-2:], *loop.den]])
+        given = row.enclosed(values) if enclosing else row.at(values)
+        return Coefficients(*(given[..., 0, k] / given[..., 0, 2] for k in (0, 1, 3, 4)))
+    A, B, C, *_ = loop.model.enclosed(values) if enclosing else loop.model.at(values)
     trace, b = A[..., 0, 0] + A[..., 1, 1], (C @ B)[..., 0, 0]
     determinant = A[..., 0, 0] * A[..., 1, 1] - A[..., 0, 1] * A[..., 1, 0]
     return Coefficients(b, (C @ A @ B)[..., 0, 0] - trace * b, -trace, determinant)

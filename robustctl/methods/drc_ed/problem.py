@@ -1,18 +1,16 @@
 """The problem file of DRC+ED. Units are SI."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
 from ...errors import InputError, suggestion
-from ...files.names import names_used, require_names
-from ...files.problem_file import DesignSection, ProblemBase, amend
+from ...files.names import require_names
+from ...files.problem_file import DesignSection, ProblemBase
 from ...files.values import (
     AsKeyword,
     Count,
-    Entries,
     Entry,
-    Matrix,
     NonNegative,
     Number,
     Numbers,
@@ -20,15 +18,16 @@ from ...files.values import (
     Positives,
     Section,
     require_length,
-    require_shape,
 )
+from ...plants.description import Plant
 from ...plants.motions import Motion
-from ...plants.parameters import Parameters, PositiveQuantity, between, box_of, require_finite
+from ...plants.parameters import Parameters, PositiveQuantity, between, box_of
 from ...proof.box import Box
 from ...runtime.document import Json
 
 Percent = Annotated[NonNegative, Field(le=100)]
-_MOTOR_NAMES = ("mass", "force_constant", "friction", "cogging")
+_LINEAR = ("mass", "force_constant")
+_MOTOR_NAMES = (*_LINEAR, "friction", "cogging")
 
 
 class Harmonic(Section):
@@ -72,20 +71,6 @@ class Friction(Section):
     percent: Percent = 0.0
     feedforward: Annotated[Literal["stribeck", "maxwell-slip", "none"], AsKeyword] = "stribeck"
     maxwell: Maxwell | None = None
-
-
-class CurrentLoop(Section):
-    """From commanded to actual current: second order, with one zero."""
-
-    num: Entries | None = None
-    den: Entries | None = None
-    A: Matrix | None = None
-    B: Matrix | None = None
-    C: Matrix | None = None
-
-    def entries(self) -> dict[str, Json]:
-        given = self.model_dump(exclude_none=True)
-        return {name: [value] if name in ("num", "den") else value for name, value in given.items()}
 
 
 class Drive(Section):
@@ -132,7 +117,7 @@ class Problem(ProblemBase):
     motor: Motor
     cogging: Cogging = Field(default_factory=Cogging)
     friction: Friction = Field(default_factory=Friction)
-    current_loop: CurrentLoop
+    current_loop: Plant
     drive: Drive
     motion: Motion
     design: DesignSettings = Field(default_factory=DesignSettings)
@@ -142,8 +127,11 @@ class Problem(ProblemBase):
     @property
     def linear_box(self) -> Box:
         """The parameters of the linear loop. Friction and cogging reach it only as a bounded force."""
-        quantities = {**self.parameters, "mass": self.motor.mass, "force_constant": self.motor.force_constant}
-        return box_of(quantities, {*names_used(list(self.current_loop.entries().values())), *_MOTOR_NAMES})
+        loop, motor = (
+            self.current_loop.box(self.parameters),
+            box_of({name: getattr(self.motor, name) for name in _LINEAR}),
+        )
+        return Box({**loop.nominal_values, **motor.nominal_values}, {**loop.ranges, **motor.ranges})
 
     @property
     def box(self) -> Box:
@@ -154,17 +142,20 @@ class Problem(ProblemBase):
         return Box({**linear.nominal_values, **factors.nominal_values}, {**linear.ranges, **factors.ranges})
 
     def expressions(self) -> list[Json]:
-        return [*self.current_loop.entries().values(), self.simulation.disturbance]
+        return [self.current_loop.expressions(), self.simulation.disturbance]
 
-    def settle(self) -> None:
+    def resolved(self) -> Self:
         for name in sorted(self.parameters.keys() & {*_MOTOR_NAMES, "x", "v"}):
             raise InputError("is a name that this method uses itself; rename it", key=f"parameters.{name}")
+        problem = self.replaced(current_loop=self._resolved_current_loop(), friction=self._resolved_friction())
+        problem._require_consistent()
+        return problem
+
+    def _require_consistent(self) -> None:
         if len(self.linear_box.ranges) > 8:
             raise InputError(
                 "has too many uncertain entries; the limit is 8, with mass and force constant", key="parameters"
             )
-        self._settle_current_loop()
-        self._settle_friction()
         if sum(abs(term.amplitude) for term in self.motor.ripple) >= 1:
             raise InputError(
                 "is a fraction of the force constant, and should add up to less than 1", key="motor.ripple"
@@ -189,34 +180,17 @@ class Problem(ProblemBase):
             raise InputError(f"is not a parameter; {suggestion(name, names)}", key=f"simulation.plant.{name}")
         require_names(self.simulation.disturbance, [*self.parameters, "t", "x", "v"], "simulation.disturbance")
 
-    def _settle_current_loop(self) -> None:
-        loop = self.current_loop
-        if loop.entries().keys() == {"num", "den"}:
-            why = "the method needs a second-order loop with one zero"
-            require_length(loop.den, 3, "current_loop.den", why)
-            if loop.num and len(loop.num) == 3 and loop.num[0] == 0:
-                amend(loop, num=loop.num[1:])
-            require_length(loop.num, 2, "current_loop.num", why)
-        elif loop.entries().keys() == {"A", "B", "C"}:
-            for name, shape in {"A": (2, 2), "B": (2, 1), "C": (1, 2)}.items():
-                amend(
-                    loop,
-                    **{
-                        name: require_shape(
-                            getattr(loop, name), *shape, f"current_loop.{name}", "the loop has two states"
-                        )
-                    },
-                )
-        else:
-            raise InputError("needs num and den, or A, B and C", key="current_loop")
-        for name, entries in loop.entries().items():
-            require_names(entries, self.parameters, f"current_loop.{name}")
-            require_finite(entries, self.linear_box, f"current_loop.{name}")
+    def _resolved_current_loop(self) -> Plant:
+        loop = self.current_loop.resolved(self.parameters, "current_loop", companion=True)
+        loop.require_only((), "drc-ed's current loop", "current_loop")
+        if loop.model.sizes != (2, 1, 1):
+            raise InputError("should be of second order, with one zero, one input and one output", key="current_loop")
+        return loop
 
-    def _settle_friction(self) -> None:
+    def _resolved_friction(self) -> Friction:
         friction = self.friction
         if friction.static is None:
-            amend(friction, static=friction.coulomb)
+            friction = friction.replaced(static=friction.coulomb)
         if maxwell := friction.maxwell:
             require_length(maxwell.shares, len(maxwell.stiffness), "friction.maxwell.shares", "one per stiffness")
             if abs(sum(maxwell.shares) - 1) > 1e-6:
@@ -227,9 +201,4 @@ class Problem(ProblemBase):
             raise InputError(
                 "is missing; Maxwell-slip friction needs stiffness, shares and attraction", key="friction.maxwell"
             )
-
-
-def from_matrices(matrices: dict[str, Json], discrete: bool) -> dict[str, Json]:
-    if discrete:
-        raise InputError("should be the current loop in continuous time for drc-ed", key="system")
-    return {"current_loop": matrices}
+        return friction

@@ -11,7 +11,7 @@ from ...proof.rounding import Array
 from ...proof.vertices import RationalMatrix
 from ...runtime.document import Json
 from .majorant import Majorant, affordable, grid_cells, majorant
-from .model import Feedback, error_dynamics, plant_at
+from .model import Feedback, error_dynamics
 from .problem import Problem
 
 _AUTOMATIC_VERTICES = 2048
@@ -41,7 +41,7 @@ def _on_grid(problem: Problem, K: Feedback, form: RationalMatrix, counts: list[i
     box = problem.box
     low, high = grid_cells(box, counts)
     centers = box.columns((low + high) / 2)
-    A = finite_or_identity(error_dynamics(plant_at(problem, centers), K)[0] + np.zeros((len(low), 1, 1)))[1]
+    A = finite_or_identity(error_dynamics(problem.plant.model.at(centers), K)[0] + np.zeros((len(low), 1, 1)))[1]
     vertices = form.vertices(low, high)
     bases, crowded = eigenvector_bases(A)
     result = majorant(problem, vertices, bases)

@@ -6,8 +6,8 @@ from ...errors import SpecificationError
 from ...job import Job
 from ...plants.filters import bessel
 from ...proof.peak_gain import peak_gains
+from ...proof.ratios import TooComplex
 from ...proof.rounding import Array
-from ...proof.vertices import TooComplex
 from ...runtime.document import Json
 from ...search.branch import Partition, Unstable, least_stable, partition
 from ...search.stability import sampled_proof

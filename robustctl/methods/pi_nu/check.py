@@ -18,11 +18,11 @@ from ...proof.affine import Affine
 from ...proof.allowance import Allowance
 from ...proof.claims import Bound, Cells, Requirement, proving, sampled_radius
 from ...proof.family import Family, autonomous
-from ...proof.vertices import TooComplex
+from ...proof.ratios import TooComplex
 from ...runtime.arithmetic import Numeric
 from ...runtime.document import Json
 from .majorant import affordable, closed_loop_form, grid_cells, majorant
-from .model import BoundedSignals, Feedback, error_dynamics, observer_of, plant_at, sampled_loop
+from .model import BoundedSignals, Feedback, error_dynamics, observer_of, sampled_loop
 from .problem import Problem
 
 CONTINUOUS = "constant parameters in the box; continuous-time loop; no saturation"
@@ -48,6 +48,8 @@ def constants(problem: Problem, gains: Mapping[str, Json]) -> dict[str, Json]:
     """What the law needs besides the gains."""
     runtime, Ts = problem.runtime, problem.sample_time
     result: dict[str, Numeric] = {"bumpless": int(runtime.bumpless)}
+    if not problem.plant.model.physical:
+        result["measured"] = 0
     if runtime.input_limits:
         result["input_limits"] = runtime.input_limits
     if runtime.reference_filter:
@@ -67,7 +69,7 @@ def decaying(problem: Problem, K: Feedback, time_constant: float) -> Family:
     """A family that is stable exactly where the loop's time constants are below the given one."""
 
     def model(values: Mapping[str, Affine]) -> Numeric:
-        Ac, _ = error_dynamics(plant_at(problem, values), K.map(Affine.of))
+        Ac, _ = error_dynamics(problem.plant.model.enclosed(values), K.map(Affine.of))
         return autonomous(Ac + Affine.of(np.eye(Ac.shape[-1])) / time_constant)
 
     return Family(problem.box, model)

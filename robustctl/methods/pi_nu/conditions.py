@@ -5,7 +5,6 @@ import numpy as np
 from ...errors import SpecificationError
 from ...files.wording import pole_text
 from ...search.structure import loses_rank, uncontrollable_modes
-from .model import plant_at
 from .problem import Problem
 
 
@@ -23,8 +22,8 @@ def require_conditions(problem: Problem, *, placing: bool, observing: bool) -> N
         )
     points = box.landmarks()
     for index, point in enumerate(points[:: 1 + len(points) // 10]):
-        plant = plant_at(problem, box.values(point))
-        A, B, C = (plant[name] for name in "ABC")
+        plant = problem.plant.model.at(box.values(point))
+        A, B, C = plant.A, plant.B, plant.C
         where = f" at {box.describe(point)}" if box.ranges else ""
         for mode in uncontrollable_modes(A, B)[:1]:
             if mode.real >= 0 or (placing and not index):

@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 
+from ...plants.model import Matrices
 from ...plants.sampling import zero_order_hold
 from ...proof.blocks import block
 from ...proof.linear import center, growth_rate
@@ -14,7 +15,7 @@ from ...proof.rounding import Array
 from ...search.estimates import estimated_gains
 from .bases import eigenvector_bases, lyapunov_basis
 from .majorant import grid_cells
-from .model import BoundedSignals, Feedback, error_dynamics, error_rows, plant_at, signal_bounds
+from .model import BoundedSignals, Feedback, error_dynamics, error_rows, signal_bounds
 from .problem import Problem
 from .spaces import kp_limit
 
@@ -41,7 +42,7 @@ class Costs:
         # loop close to the continuous one that the error bound is for.
         stretch = 6.0 if not problem.design.placed else 2.0 if problem.design.scale_range else 1.0
         self.period = problem.sample_time * stretch
-        self.sampled = [center(M) for M in zero_order_hold(self.plant["A"], self.plant["B"], self.period)]
+        self.sampled = [center(M) for M in zero_order_hold(self.plant.A, self.plant.B, self.period)]
         if problem.design.bound == "majorant":
             box = problem.box
             count = problem.design.cells or max(1, int(32 ** (1 / max(len(box.ranges), 1)) + 0.01))
@@ -50,9 +51,9 @@ class Costs:
             self.centers = self._plants((low + high) / 2)
             self.corners = self._plants(np.where(ends[:, None], high, low).reshape(len(ends) * len(low), -1))
 
-    def _plants(self, points: Array) -> dict[str, Array]:
-        plant = plant_at(self.problem, self.problem.box.columns(points))
-        return {name: M + np.zeros((len(points), 1, 1)) for name, M in plant.items()}
+    def _plants(self, points: Array) -> Matrices:
+        plant = self.problem.plant.model.at(self.problem.box.columns(points))
+        return Matrices(*(M + np.zeros((len(points), 1, 1)) for M in plant))
 
     @staticmethod
     def _spread(K: Feedback) -> Feedback:
@@ -65,7 +66,7 @@ class Costs:
     def sampled_growth(self, K: Feedback) -> Array:
         """The same for the sampled loop, nearly enough: the controller's states take Euler steps."""
         K, (transition, inputs), n = self._spread(K), self.sampled, self.problem.sizes.states
-        step = {**self.plant, "A": (transition - np.eye(n)) / self.period, "B": inputs / self.period}
+        step = self.plant._replace(A=(transition - np.eye(n)) / self.period, B=inputs / self.period)
         if K.observer:
             A, B, C, L = K.observer
             transition, both = map(center, zero_order_hold(A, np.hstack([B, L]), self.period))

@@ -25,7 +25,11 @@ def analyze(problem: Problem, job: Job) -> Draft:
 
 def design(problem: Problem, job: Job) -> Draft:
     """Optimise on a few plants, prove over the box, and go round again if the proof finds a worse plant."""
-    require_conditions(problem, placing=problem.design.placed, observing=problem.observer is not None)
+    require_conditions(
+        problem,
+        placing=problem.design.placed,
+        observing=problem.observer is not None or not problem.plant.model.physical,
+    )
     job.begin("searching for gains")
     search = Search(problem, job.share(0.5))
     for remaining in reversed(range(_ROUNDS)):

@@ -11,13 +11,15 @@ from itertools import product
 
 import numpy as np
 
+from ...plants.model import Matrices
 from ...proof.affine import Affine
 from ...proof.blocks import block
 from ...proof.box import Box
 from ...proof.matrix_functions import inverse, largest_eigenvalue
+from ...proof.ratios import TooComplex
 from ...proof.rounding import GROW, Array, upper_norm, upper_product
-from ...proof.vertices import RationalMatrix, TooComplex, rational_matrix
-from .model import Feedback, completed, error_dynamics, error_rows, signal_bounds
+from ...proof.vertices import RationalMatrix, rational_matrix
+from .model import Feedback, error_dynamics, error_rows, signal_bounds
 from .problem import Problem
 
 MAX_NUMBERS = 4_000_000  # in the vertex matrices of all cells together
@@ -39,10 +41,10 @@ def closed_loop_form(problem: Problem, K: Feedback) -> RationalMatrix:
         raise TooComplex
 
     def combine(plant: dict[str, Array], lift: Callable[[Array], Array]) -> Array:
-        Ac, G = error_dynamics(completed(plant), K.map(lift))
+        Ac, G = error_dynamics(Matrices(**plant), K.map(lift))
         return block([[Ac, G[:, channels]]])
 
-    return rational_matrix(problem.box, problem.plant.entries(), combine)
+    return rational_matrix(problem.box, problem.plant.model.matrices, combine)
 
 
 def grid_cells(box: Box, counts: list[int]) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...files.gain_file import GainFile, law_inputs
-from ...plants.parameters import evaluate_matrix
+from ...plants.model import Matrices
 from ...plants.sampling import zero_order_hold
 from ...proof.affine import Affine
 from ...proof.blocks import block
@@ -17,8 +17,6 @@ from ...runtime.arithmetic import Numeric
 from ...runtime.document import Json
 from ...runtime.laws import pi_nu as law
 from .problem import Problem
-
-Matrices = Mapping[str, Numeric]
 
 
 @dataclass(frozen=True)
@@ -48,19 +46,8 @@ class Feedback:
 def observer_of(problem: Problem, L: Numeric) -> tuple[Array, Array, Array, Array] | None:
     if L is None:
         return None
-    nominal = plant_at(problem, problem.box.nominal_values)
-    return nominal["A"], nominal["B"], nominal["C"], np.array(L)
-
-
-def plant_at(problem: Problem, values: Mapping[str, Numeric]) -> dict[str, Numeric]:
-    return completed({name: evaluate_matrix(rows, values) for name, rows in problem.plant.entries().items()})
-
-
-def completed(plant: Matrices) -> dict[str, Numeric]:
-    """The plant's matrices, with zeros for those that were left out."""
-    m, n = plant["C"].shape[-2:]
-    width = next((plant[name].shape[-1] for name in "EF" if name in plant), 0)
-    return {"E": np.zeros((n, width)), "F": np.zeros((m, width)), "N": np.zeros((n, 0)), **plant}
+    nominal = problem.plant.model.at(problem.box.nominal_values)
+    return nominal.A, nominal.B, nominal.C, np.array(L)
 
 
 def error_dynamics(plant: Matrices, K: Feedback) -> tuple[Numeric, Numeric]:
@@ -68,7 +55,7 @@ def error_dynamics(plant: Matrices, K: Feedback) -> tuple[Numeric, Numeric]:
 
     ζ has the plant's n entries, then the integrators', the last m of which are the error, then the observer's.
     """
-    A, B, C, E, F, N = (plant[name] for name in "ABCEFN")
+    A, B, C, E, F, N = plant.A, plant.B, plant.C, plant.E, plant.F, plant.N
     (m, n), z = C.shape[-2:], K.Ki.shape[-1]
     first, chain = np.eye(z, m), np.eye(z, k=-m)
     if K.observer is None:
@@ -101,9 +88,9 @@ def error_rows(problem: Problem, size: int, derivative: int = 0) -> Array:
 
 def effort_rows(plant: Matrices, K: Feedback) -> tuple[Numeric, Numeric]:
     """The output matrices from ζ and γ to u⁽ᵛ⁾. The columns of a nonlinearity hold for order 1 only."""
-    direct = -(K.Kp @ plant["C"]) + (0.0 if K.observer else K.Ks)
+    direct = -(K.Kp @ plant.C) + (0.0 if K.observer else K.Ks)
     rows = block([[direct, K.Ki, *([K.Ks] if K.observer else [])]])
-    return rows, block([[K.Kp, -(K.Kp @ plant["F"]), direct @ plant["N"]]])
+    return rows, block([[K.Kp, -(K.Kp @ plant.F), direct @ plant.N]])
 
 
 def signal_bounds(problem: Problem) -> Array:
@@ -122,11 +109,15 @@ class BoundedSignals:
     @property
     def derivatives(self) -> int:
         # A nonlinearity may jump, and the error's derivatives with it.
-        return 0 if self.problem.plant.N else self.problem.design.order - 1
+        return 0 if self.problem.plant.model.nonlinearities else self.problem.design.order - 1
 
     @property
     def efforts(self) -> int:
-        return 0 if self.problem.plant.N and self.problem.design.order > 1 else self.problem.sizes.inputs
+        return (
+            0
+            if self.problem.plant.model.nonlinearities and self.problem.design.order > 1
+            else self.problem.sizes.inputs
+        )
 
     def system(self, plant: Matrices, K: Feedback, channels: Numeric = slice(None)) -> System:
         Ac, G = error_dynamics(plant, K)
@@ -145,7 +136,9 @@ class BoundedSignals:
 
     def family(self, K: Feedback, halvings: int = 3, channels: Numeric = None) -> Family:
         exact, channels = K.map(Affine.of), self.channels if channels is None else channels
-        return Family(self.problem.box, lambda p: self.system(plant_at(self.problem, p), exact, channels), halvings)
+        return Family(
+            self.problem.box, lambda p: self.system(self.problem.plant.model.enclosed(p), exact, channels), halvings
+        )
 
     def peaks(self, gains: Array) -> Array:
         """From peak-to-peak gains [..., signal, channel] to the peaks of all signals, along one axis."""
@@ -177,13 +170,10 @@ def sampled_controller(file: GainFile) -> System:
 
 def sampled_plant(problem: Problem, values: Mapping[str, Numeric]) -> System:
     """The plant behind a zero-order hold, from u to (y, x), as enclosures."""
-    plant = plant_at(problem, values)
-    C = block([[plant["C"]], [np.eye(problem.sizes.states)]])
+    plant = problem.plant.model.enclosed(values)
+    C = block([[plant.C], [np.eye(problem.sizes.states)]])
     return System(
-        *zero_order_hold(plant["A"], plant["B"], problem.sample_time),
-        C,
-        np.zeros((C.shape[-2], problem.sizes.inputs)),
-        True,
+        *zero_order_hold(plant.A, plant.B, problem.sample_time), C, np.zeros((C.shape[-2], problem.sizes.inputs)), True
     )
 
 

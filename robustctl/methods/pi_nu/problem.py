@@ -1,13 +1,14 @@
 """The problem file of PIν."""
 
 from collections.abc import Iterator
-from typing import Annotated, ClassVar, Literal, NamedTuple
+from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import BeforeValidator, Field, ValidationInfo
 
 from ...errors import InputError, suggestion
-from ...files.names import names_used, require_names
-from ...files.problem_file import DesignSection, ProblemBase, amend
+from ...files.labels import Labels
+from ...files.names import require_names
+from ...files.problem_file import DesignSection, ProblemBase
 from ...files.samples import SignalSamples
 from ...files.values import (
     MAX_STATES,
@@ -16,7 +17,6 @@ from ...files.values import (
     Entries,
     Interval,
     Limits,
-    Matrix,
     NonNegative,
     NumberMatrix,
     Numbers,
@@ -30,12 +30,15 @@ from ...files.values import (
     require_length,
     require_shape,
 )
-from ...plants.doubts import sampled_by_mistake
-from ...plants.parameters import Parameters, box_of, evaluate_matrix, require_finite
+from ...plants.description import Plant
+from ...plants.doubts import plant_doubts
+from ...plants.model import Dimensions
+from ...plants.parameters import Parameters
 from ...proof.box import Box
 from ...runtime.document import Json
 
 PATTERNS = ("butterworth", "bessel")
+_NO_STATES = "refers to states, and a transfer function has none that you could measure"
 
 
 def _sorted_out(table: Json) -> Json:
@@ -52,31 +55,6 @@ def _sorted_out(table: Json) -> Json:
     return table
 
 
-class Dimensions(NamedTuple):
-    states: int
-    inputs: int
-    outputs: int
-
-
-class Plant(Section):
-    """ẋ = A x + B u + E d + N g and y = C x + F d, where g is any bounded nonlinearity."""
-
-    hints: ClassVar = {
-        "D": "the input may not feed through, so leave it out; a disturbance's feedthrough is F",
-        **dict.fromkeys(("num", "den"), "this method needs A, B and C, from MATLAB's ssdata or robustctl.from_control"),
-    }
-
-    A: Matrix
-    B: Matrix
-    C: Matrix
-    E: Matrix | None = None
-    F: Matrix | None = None
-    N: Matrix | None = None
-
-    def entries(self) -> dict[str, Json]:
-        return self.model_dump(exclude_none=True)
-
-
 class Rates(Section):
     reference: Sizes
     disturbance: Sizes = []
@@ -85,6 +63,9 @@ class Rates(Section):
 class Signals(Rates):
     nonlinearity: Sizes = []
     higher: Annotated[list[Rates], Field(max_length=4)] = []
+
+
+RatesOrSignals = TypeVar("RatesOrSignals", bound=Rates)
 
 
 class PoleChoice(Section):
@@ -139,7 +120,7 @@ def _one_per_integrator(value: Json, info: ValidationInfo) -> Json:
 class GainsSection(Section):
     Kp: NumberMatrix
     Ki: Annotated[list[NumberMatrix], BeforeValidator(_one_per_integrator, json_schema_input_type=Json)]
-    Ks: NumberMatrix
+    Ks: NumberMatrix | None = None
     L: NumberMatrix | None = None
 
 
@@ -173,86 +154,88 @@ class Problem(ProblemBase):
 
     @property
     def box(self) -> Box:
-        return box_of(self.parameters, names_used(list(self.plant.entries().values())))
+        return self.plant.box(self.parameters)
 
     @property
     def sizes(self) -> Dimensions:
-        return Dimensions(len(self.plant.A), len(self.plant.B[0]), len(self.plant.C))
+        return self.plant.model.sizes
+
+    @property
+    def labels(self) -> Labels:
+        return self.plant.labels
 
     def expressions(self) -> list[Json]:
         simulation = self.simulation
-        return [*self.plant.entries().values(), simulation.reference, simulation.disturbance, simulation.nonlinearity]
+        return [self.plant.expressions(), simulation.reference, simulation.disturbance, simulation.nonlinearity]
 
     def doubts(self) -> Iterator[str]:
-        yield from sampled_by_mistake(evaluate_matrix(self.plant.A, self.box.nominal_values))
+        return plant_doubts(self.plant, self.parameters)
 
-    def settle(self) -> None:
-        self._settle_plant()
-        self._settle_design()
-        self._settle_signals()
-        if self.gains:
-            self._settle_gains(self.gains)
+    def resolved(self) -> Self:
+        problem = self.replaced(plant=self._resolved_plant())
+        return problem.replaced(
+            design=problem._resolved_design(),
+            signals=problem._resolved_signals(),
+            runtime=problem.runtime.per_channel("runtime", input_limits=problem.sizes.inputs),
+            simulation=problem._resolved_simulation(),
+            gains=problem.gains and problem._resolved_gains(problem.gains),
+        )
 
-    def _settle_plant(self) -> None:
-        plant, n = self.plant, len(self.plant.A)
-        require_shape(plant.A, n, n, "plant.A", "it is square")
-        for name in ("B", "E", "N"):
-            if (given := getattr(plant, name)) is not None:
-                amend(plant, **{name: require_shape(given, n, None, f"plant.{name}", "one row per state")})
-        amend(plant, C=require_shape(plant.C, None, n, "plant.C", "one column per state"))
-        if plant.F is not None:
-            width = len(plant.E[0]) if plant.E else None
-            amend(plant, F=require_shape(plant.F, len(plant.C), width, "plant.F", "outputs by disturbances"))
-        widths = [len(matrix[0]) for matrix in plant.entries().values()]
-        if max(n + self.design.order * len(plant.C), *widths) > MAX_STATES:
+    def _resolved_plant(self) -> Plant:
+        plant = self.plant.resolved(self.parameters, loaded=any(self.signals.disturbance))
+        plant.require_only(("E", "F", "N", "inputs", "outputs", "states"), "pi-nu")
+        model = plant.model
+        states, inputs, outputs = model.sizes
+        if max(states + self.design.order * outputs, inputs, model.disturbances, model.nonlinearities) > MAX_STATES:
             raise InputError(
                 f"is too large: the limit is {MAX_STATES} states with the integrators, and as many inputs", key="plant"
             )
-        for name, entries in plant.entries().items():
-            require_names(entries, self.parameters, f"plant.{name}")
-            require_finite(entries, self.box, f"plant.{name}")
+        return plant
 
-    def _settle_design(self) -> None:
+    def _resolved_design(self) -> DesignSettings:
         design, (n, inputs, outputs) = self.design, self.sizes
         design.require(n + design.order * outputs, "design.poles", "states + order × outputs")
         if design.scale and design.scale_range:
             raise InputError("is given as a list and as a range; keep one", key="design.scale")
         if design.scale_range and design.scale_range[0] <= 0:
             raise InputError("should be positive", key="design.scale")
-        if design.kp_max is not None:
-            limit = (
-                [[design.kp_max[0][0]] * outputs] * inputs
-                if len(design.kp_max) * len(design.kp_max[0]) == 1
-                else design.kp_max
-            )
-            amend(
-                design, kp_max=require_shape(limit, inputs, outputs, "design.kp_max", "one number, or the shape of Kp")
+        if (limit := design.kp_max) is not None:
+            limit = [limit[0] * outputs] * inputs if len(limit) * len(limit[0]) == 1 else limit
+            design = design.replaced(
+                kp_max=require_shape(limit, inputs, outputs, "design.kp_max", "one number, or the shape of Kp")
             )
             if min(map(min, limit)) < 0:
                 raise InputError("should not be negative", key="design.kp_max")
         require_length(design.weights, 2, "design.weights", "on the error and on the time constant")
-        _per_channel(design, "design", error_max=outputs, effort_max=inputs)
-        _per_channel(self.runtime, "runtime", input_limits=inputs)
-        if design.effort_max and self.plant.N and design.order > 1:
+        if design.effort_max and self.plant.model.nonlinearities and design.order > 1:
             raise InputError("cannot be bounded with a nonlinearity above order 1; remove it", key="design.effort_max")
         if self.observer:
             self.observer.require(n, "observer.poles", "one per state")
+        return design.per_channel("design", error_max=outputs, effort_max=inputs)
 
-    def _settle_signals(self) -> None:
-        plant, simulation, (n, inputs, outputs) = self.plant, self.simulation, self.sizes
-        disturbances = len((plant.E or plant.F or [[]])[0])
-        nonlinearities = len(plant.N[0]) if plant.N else 0
-        for i, rates in enumerate([self.signals, *self.signals.higher]):
-            key = f"signals.higher[{i - 1}]" if i else "signals"
-            if not disturbances and not any(rates.disturbance):
-                amend(rates, disturbance=[])
-            require_length(rates.reference, outputs, f"{key}.reference", "one per row of C")
-            require_length(rates.disturbance, disturbances, f"{key}.disturbance", "one per column of E and F")
-        require_length(self.signals.nonlinearity, nonlinearities, "signals.nonlinearity", "one per column of N")
-        _per_channel(
-            simulation, "simulation", reference=outputs, disturbance=disturbances, nonlinearity=nonlinearities,
+    def _resolved_signals(self) -> Signals:
+        model, signals = self.plant.model, self.signals
+
+        def checked(rates: RatesOrSignals, key: str) -> RatesOrSignals:
+            if not model.disturbances and not any(rates.disturbance):
+                rates = rates.replaced(disturbance=[])
+            require_length(rates.reference, model.sizes.outputs, f"{key}.reference", "one per output")
+            require_length(rates.disturbance, model.disturbances, f"{key}.disturbance", "one per column of E and F")
+            return rates
+
+        require_length(signals.nonlinearity, model.nonlinearities, "signals.nonlinearity", "one per column of N")
+        higher = [checked(rates, f"signals.higher[{i}]") for i, rates in enumerate(signals.higher)]
+        return checked(signals, "signals").replaced(higher=higher)
+
+    def _resolved_simulation(self) -> SimulationSection:
+        model, (n, inputs, outputs) = self.plant.model, self.sizes
+        simulation = self.simulation.per_channel(
+            "simulation", reference=outputs, disturbance=model.disturbances, nonlinearity=model.nonlinearities,
             output_noise=outputs, state_noise=n,
         )  # fmt: skip
+        for key in () if model.physical else ("x0", "state_noise"):
+            if getattr(simulation, key) is not None:
+                raise InputError(f"{_NO_STATES}; leave it out", key=f"simulation.{key}")
         if simulation.x0 is not None:
             require_length(simulation.x0, n, "simulation.x0", "one per state")
         names = [*self.parameters, "t"]
@@ -262,41 +245,28 @@ class Problem(ProblemBase):
         require_names(simulation.nonlinearity, names, "simulation.nonlinearity")
         if simulation.csv:
             width = len(simulation.csv.rows[0]) - 1
-            if width not in (outputs, outputs + disturbances):
+            if width not in (outputs, outputs + model.disturbances):
                 raise InputError(
                     f"has {width} columns after the time, but needs {outputs} for the references, "
-                    f"then optionally {disturbances} for the disturbances; name them, as in "
+                    f"then optionally {model.disturbances} for the disturbances; name them, as in "
                     'csv = { file = "…", columns = ["…"] }',
                     key="simulation.csv",
                 )
             if simulation.reference or (simulation.disturbance and width > outputs):
                 raise InputError("gives a signal that is also given as an expression; keep one", key="simulation.csv")
+        return simulation
 
-    def _settle_gains(self, gains: GainsSection) -> None:
+    def _resolved_gains(self, gains: GainsSection) -> GainsSection:
         n, inputs, outputs = self.sizes
-        Ki = gains.Ki
+        Ki, Ks = gains.Ki, gains.Ks or [[0.0]]
         if inputs == 1 and len(Ki) == 1 and len(Ki[0]) == self.design.order:
             Ki = [[row] for row in Ki[0]]
         require_length(Ki, self.design.order, "gains.Ki", "one matrix per integrator, as design.order says")
-        amend(
-            gains,
+        if any(map(any, Ks)) and not (self.plant.model.physical or gains.L):
+            raise InputError(f"{_NO_STATES}; leave it out, or give the plant as matrices", key="gains.Ks")
+        return gains.replaced(
             Kp=require_shape(gains.Kp, inputs, outputs, "gains.Kp", "inputs by outputs"),
             Ki=[require_shape(K, inputs, outputs, f"gains.Ki[{i}]", "inputs by outputs") for i, K in enumerate(Ki)],
-            Ks=require_shape(gains.Ks, inputs, n, "gains.Ks", "inputs by states"),
+            Ks=[[0.0] * n] * inputs if Ks == [[0]] else require_shape(Ks, inputs, n, "gains.Ks", "inputs by states"),
+            L=gains.L and require_shape(gains.L, n, outputs, "gains.L", "states by outputs"),
         )
-        if gains.L is not None:
-            amend(gains, L=require_shape(gains.L, n, outputs, "gains.L", "states by outputs"))
-
-
-def _per_channel(section: Section, table: str, **counts: int) -> None:
-    """Repeat a single value for every channel, and check the length of a list."""
-    for name, count in counts.items():
-        if (values := getattr(section, name)) is not None:
-            values = values * count if len(values) == 1 and count else values
-            amend(section, **{name: require_length(values, count, f"{table}.{name}", "one per channel")})
-
-
-def from_matrices(matrices: dict[str, Json], discrete: bool) -> dict[str, Json]:
-    if discrete:
-        raise InputError("should be in continuous time for pi-nu", key="system")
-    return {"plant": matrices}

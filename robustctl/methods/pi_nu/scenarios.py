@@ -18,7 +18,7 @@ from ...search.margins import Loop
 from ...simulation.scenario import Scenario, SimulatedPlant, SimulationOptions, figure_value, worst_point
 from ...simulation.signals import MAX_VALUES, sample_times, sampled_signals
 from ...simulation.stepping import ProgramRunner
-from .model import plant_at, sampled_controller, sampled_plant, signal_bounds
+from .model import sampled_controller, sampled_plant, signal_bounds
 from .problem import Problem
 from .sampling import error_responses
 
@@ -92,7 +92,7 @@ def _filtered(problem: Problem, file: GainFile, reference: Array) -> Array:
     if (A := file.runtime.get("reference_filter")) is None:
         return reference
     n, _, m = problem.sizes
-    start = plant_at(problem, problem.box.nominal_values)["C"] @ (problem.simulation.x0 or [0.0] * n)
+    start = problem.plant.model.at(problem.box.nominal_values).C @ (problem.simulation.x0 or [0.0] * n)
     program = trace(lambda state, r: smoothed(A, state, r, r, False)[::-1], m * len(A), m)
     return ProgramRunner(program).run(np.outer(start, np.eye(len(A))[0]).ravel().tolist(), reference)
 
@@ -148,12 +148,10 @@ def _plant(
 ) -> SimulatedPlant:
     """Exact for an input held and a disturbance ramped over each sample. A nonlinearity is held."""
     simulation, Ts, (n, _, m) = problem.simulation, problem.sample_time, problem.sizes
-    plant = plant_at(problem, values)
-    transition, inputs = (
-        center(M).tolist() for M in zero_order_hold(plant["A"], np.hstack([plant["B"], plant["N"]]), Ts)
-    )
-    ramp = np.hstack(ramped(plant["A"], plant["E"], Ts)).tolist()
-    C, F, count = plant["C"].tolist(), plant["F"].tolist(), len(signals) - 1
+    plant = problem.plant.model.at(values)
+    transition, inputs = (center(M).tolist() for M in zero_order_hold(plant.A, np.hstack([plant.B, plant.N]), Ts))
+    ramp = np.hstack(ramped(plant.A, plant.E, Ts)).tolist()
+    C, F, count = plant.C.tolist(), plant.F.tolist(), len(signals) - 1
     t = np.arange(count) * Ts
     if forces is None:
         forces = np.sign(np.sin(8 * np.pi * t / t[-1]))[:, None] * problem.signals.nonlinearity

@@ -10,8 +10,8 @@ from ...errors import InputError, SpecificationError
 from ...plants.filters import bessel, butterworth
 from ...proof.rounding import Array
 from ...search.placement import Assignment, ackermann, place, state_scales
-from .model import Feedback, observer_of, plant_at
-from .problem import PoleChoice, Problem
+from .model import Feedback, observer_of
+from .problem import Observer, PoleChoice, Problem
 
 
 @dataclass(frozen=True)
@@ -29,12 +29,14 @@ def poles_of(choice: PoleChoice, count: int) -> Array:
 
 
 def observer_gain(problem: Problem) -> Array | None:
-    if (observer := problem.observer) is None:
+    if (observer := problem.observer) is None and problem.plant.model.physical:
         return None
-    if observer.poles is None and observer.scale is None:
-        raise InputError("is missing; give the observer's bandwidth in rad/s, or its poles", key="observer.scale")
-    plant = plant_at(problem, problem.box.nominal_values)
-    return place(plant["A"].T, plant["C"].T, poles_of(observer, len(plant["A"])) * (observer.scale or 1.0)).T
+    if observer is None or (observer.poles is None and observer.scale is None):
+        design = problem.design
+        speed = max(design.scale_range or design.scale or [1.0]) * abs(poles_of(design, 1)).max()
+        observer = Observer(scale=min(4 * speed if design.placed else np.inf, 0.1 / problem.sample_time))
+    plant = problem.plant.model.at(problem.box.nominal_values)
+    return place(plant.A.T, plant.C.T, poles_of(observer, len(plant.A)) * (observer.scale or 1.0)).T
 
 
 def kp_limit(problem: Problem) -> Array:
@@ -46,15 +48,15 @@ class _Nominal:
     """The nominal plant with its integrators, (A₀, B₀) of (33)."""
 
     def __init__(self, problem: Problem) -> None:
-        plant = plant_at(problem, problem.box.nominal_values)
-        self.problem, self.C = problem, plant["C"]
+        plant = problem.plant.model.at(problem.box.nominal_values)
+        self.problem, self.C = problem, plant.C
         (m, self.n), z = self.C.shape, problem.design.order * problem.sizes.outputs
-        self.A = np.block([[plant["A"], np.zeros((self.n, z))], [-np.eye(z, m) @ self.C, np.eye(z, k=-m)]])
-        self.B = np.eye(self.n + z, self.n) @ plant["B"]
+        self.A = np.block([[plant.A, np.zeros((self.n, z))], [-np.eye(z, m) @ self.C, np.eye(z, k=-m)]])
+        self.B = np.eye(self.n + z, self.n) @ plant.B
         self.observer = observer_of(problem, observer_gain(problem))
         self.cancel = problem.design.kp == "cancel"
         # A state and an input that hold each output at one.
-        balance = np.block([[plant["A"], plant["B"]], [self.C, np.zeros((m, self.B.shape[1]))]])
+        balance = np.block([[plant.A, plant.B], [self.C, np.zeros((m, self.B.shape[1]))]])
         self.steady = np.linalg.pinv(balance, rcond=0.0)[:, self.n :]
 
     def feedback(self, K: Array, Kp: Array) -> Feedback:

@@ -1,12 +1,12 @@
 """The problem file of the stepper method. Units are SI, with angles in radians."""
 
-from typing import Annotated
+from typing import Annotated, Self
 
 from pydantic import Field
 
 from ...errors import InputError
 from ...files.names import require_names
-from ...files.problem_file import DesignSection, ProblemBase, amend
+from ...files.problem_file import DesignSection, ProblemBase
 from ...files.values import Count, Entry, NonNegative, Positive, Section
 from ...plants.parameters import NonNegativeQuantity, PositiveQuantity, Quantity, box_of, exactly
 from ...proof.box import Box
@@ -88,7 +88,7 @@ class Problem(ProblemBase):
     def box(self) -> Box:
         return box_of({name: value for name, value in vars(self.motor).items() if hasattr(value, "nominal")})
 
-    def settle(self) -> None:
+    def resolved(self) -> Self:
         motor = self.motor
         if (motor.torque_constant is None) == (motor.mutual_inductance is None):
             raise InputError("give it or mutual_inductance, but not both", key="motor.torque_constant")
@@ -97,4 +97,5 @@ class Problem(ProblemBase):
         require_names(motor.load_shape, ["x", "t"], "motor.load_shape")
         require_names(self.trajectory.reference, ["t"], "trajectory.reference")
         if self.gains and self.gains.c4 is None:
-            amend(self.gains, c4=self.gains.c3)
+            return self.replaced(gains=self.gains.replaced(c4=self.gains.c3))
+        return self

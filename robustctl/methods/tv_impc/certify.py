@@ -17,7 +17,7 @@ from ...runtime.document import Json
 from ...runtime.laws import tv_impc as law
 from ...search.lyapunov import find_certificate
 from ...search.margins import Loop
-from .check import eso_bounds, loop_vertices, vertex_controllers
+from .check import eso_bounds, loop_vertices, loop_vertices_at, vertex_controllers
 from .model import controller, delayed_plant, disturbance_band
 from .polytope import Cloud
 from .problem import Problem
@@ -58,7 +58,7 @@ def require_frozen_stable(problem: Problem, gains: law.Gains, cloud: Cloud) -> f
 def loop_proof(problem: Problem, gains: law.Gains, job: Job) -> dict[str, Json] | None:
     """A `LoopProof` at the best of a few rates above the frozen one, or None."""
     box, wanted, controllers = problem.box, problem.design.decay_max, vertex_controllers(gains)
-    corners = np.array([loop_vertices(problem.at(point), controllers, "").center for point in box.landmarks()])
+    corners = np.array([loop_vertices_at(problem, controllers, point).center for point in box.landmarks()])
     frozen = float(np.exp(growth_rate(corners, True).max()))
     if not frozen < (wanted or 1):
         return None
@@ -106,7 +106,7 @@ def _functions(
             trials = (loop_vertices(problem, controllers, halves(cell, k)[0]) for k in range(len(box.ranges)))
             parameter = int(np.argmin([coordinates.matrix(trial).radius.sum() for trial in trials]))
         else:
-            middle = loop_vertices(problem.at(np.mean(box.bounds([cell]), axis=0)[0]), controllers, "")
+            middle = loop_vertices_at(problem, controllers, np.mean(box.bounds([cell]), axis=0)[0])
             if find_certificate(middle, rate, job, solver, thorough=False) is None:
                 return None  # no smaller cell would do either
             parameter = len(cell) % len(box.ranges)

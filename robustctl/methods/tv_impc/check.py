@@ -124,8 +124,13 @@ def vertex_controllers(gains: law.Gains) -> System:
     )
 
 
+def loop_vertices_at(problem: Problem, controllers: System, point: Array) -> Affine:
+    """The whole loop's state matrix at each vertex, for one plant."""
+    return closed_loop_matrix(delayed_plant(problem, problem.box.values(point))[0], controllers)
+
+
 def loop_vertices(problem: Problem, controllers: System, cell: str) -> Affine:
-    """The whole loop's state matrix at each vertex, enclosed over one cell of the plant's box."""
+    """The same, enclosed over one cell of the plant's box."""
     return closed_loop_matrix(delayed_plant(problem, problem.box.enclose(*problem.box.bounds([cell])))[0], controllers)
 
 

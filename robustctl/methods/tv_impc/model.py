@@ -8,7 +8,6 @@ import numpy as np
 from ...errors import SpecificationError
 from ...files.names import names_used
 from ...plants.exact import transfer_function
-from ...plants.parameters import evaluate_matrix
 from ...plants.sampling import with_input_delay, zero_order_hold
 from ...proof.affine import Affine
 from ...proof.blocks import block
@@ -22,18 +21,12 @@ from .problem import Problem
 
 
 def discrete_plant(problem: Problem, values: Mapping[str, Numeric]) -> tuple[Affine, Affine, Affine]:
-    """(A, [B E], C) without the delay. A transfer function is put in the canonical form (3)."""
-    plant = {name: Affine.of(evaluate_matrix(rows, values)) for name, rows in problem.plant.entries().items()}
-    n = problem.plant.order
-    if "den" in plant:
-        lead, last = plant["den"][..., :1], np.eye(n, 1, 1 - n)
-        plant["A"] = np.eye(n, k=1) - last @ (plant["den"][..., :0:-1] / lead)
-        plant["C"] = (plant["num"][..., ::-1] / lead) @ np.eye(plant["num"].shape[-1], n)
-        plant["B"] = Affine.of(last)
-    A, inputs = plant["A"], block([[plant["B"], plant.get("E", plant["B"])]])
+    """(A, [B E], C) without the delay. With no E, the disturbance acts at the input."""
+    plant = problem.plant.model.enclosed(values)
+    A, inputs = plant.A, block([[plant.B, plant.E if problem.plant.model.disturbances else plant.B]])
     if problem.plant.time == "continuous":
         A, inputs = zero_order_hold(A, inputs, problem.sample_time)
-    return A, inputs, plant["C"]
+    return A, inputs, plant.C
 
 
 def delayed_plant(problem: Problem, values: Mapping[str, Numeric]) -> tuple[System, Affine]:

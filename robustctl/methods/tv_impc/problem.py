@@ -1,18 +1,16 @@
 """The problem file of TV-IMPC."""
 
 from collections.abc import Iterator
-from typing import Annotated, Literal
+from typing import Annotated, Self
 
-import numpy as np
 from pydantic import Field
 
 from ...errors import InputError
+from ...files.labels import Labels
 from ...files.names import names_used, require_names
-from ...files.problem_file import DesignSection, ProblemBase, amend
+from ...files.problem_file import DesignSection, ProblemBase
 from ...files.values import (
-    AsKeyword,
     Count,
-    Entries,
     Entry,
     Limits,
     Matrix,
@@ -26,35 +24,16 @@ from ...files.values import (
     require_length,
     require_shape,
 )
-from ...plants.doubts import sampled_by_mistake
-from ...plants.parameters import Parameters, box_of, evaluate_matrix, exactly, require_finite
+from ...plants.description import Plant
+from ...plants.doubts import plant_doubts
+from ...plants.parameters import Parameters, box_of
 from ...proof.box import Box
 from ...runtime.document import Json
 from ...runtime.laws.exosystem import MAX_ORDER
 
 MAX_PLANT_ORDER = 12
+MAX_DELAY = 8  # samples
 MAX_HORIZON = 5_000_000  # samples
-
-
-class Plant(Section):
-    """State space, with the disturbance entering through E; or num/den in falling powers of s or z."""
-
-    time: Annotated[Literal["continuous", "discrete"], AsKeyword] = "continuous"
-    A: Matrix | None = None
-    B: Matrix | None = None
-    C: Matrix | None = None
-    E: Matrix | None = None
-    num: Entries | None = None
-    den: Entries | None = None
-    delay: Annotated[Count, Field(le=8)] = 0
-
-    def entries(self) -> dict[str, Json]:
-        given = self.model_dump(exclude_none=True, exclude={"time", "delay"})
-        return {name: [value] if name in ("num", "den") else value for name, value in given.items()}
-
-    @property
-    def order(self) -> int:
-        return len(self.A or []) or len(self.den or []) - 1
 
 
 class InnerLoop(Section):
@@ -92,7 +71,7 @@ class GainsSection(Section):
     H: Numbers = []
     L1: Numbers | None = None
     L2: Number | None = None
-    delay: Annotated[Count, Field(le=8)] | None = None
+    delay: Annotated[Count, Field(le=MAX_DELAY)] | None = None
     polytope: Polytope | None = None
 
 
@@ -119,26 +98,26 @@ class Problem(ProblemBase):
 
     @property
     def box(self) -> Box:
-        return box_of(self.parameters, names_used(list(self.plant.entries().values())))
+        return self.plant.box(self.parameters)
 
-    def at(self, point: Json) -> "Problem":
-        """This problem with its parameters known exactly."""
-        return self.model_copy(update={"parameters": {name: exactly(x) for name, x in self.box.values(point).items()}})
+    @property
+    def labels(self) -> Labels:
+        return self.plant.labels
 
     def expressions(self) -> list[Json]:
-        return [*self.plant.entries().values(), self.exosystem.S, self.exosystem.Q, self.simulation.disturbance]
+        return [self.plant.expressions(), self.exosystem.S, self.exosystem.Q, self.simulation.disturbance]
 
     def doubts(self) -> Iterator[str]:
-        if "time" not in self.plant.model_fields_set:
-            given = {
-                name: evaluate_matrix(rows, self.box.nominal_values) for name, rows in self.plant.entries().items()
-            }
-            yield from sampled_by_mistake(given["A"] if "A" in given else np.diag(np.roots(given["den"][0])))
+        return plant_doubts(self.plant, self.parameters)
 
-    def settle(self) -> None:
-        self._settle_plant()
-        self._settle_exosystem()
-        design, n = self.design, self.plant.order
+    def resolved(self) -> Self:
+        problem = self.replaced(plant=self._resolved_plant())
+        problem._require_exosystem()
+        problem._require_consistent()
+        return problem
+
+    def _require_consistent(self) -> None:
+        design, n = self.design, self.plant.model.sizes.states
         if design.eso_poles is not None:
             require_length(design.eso_poles, n + 1, "design.eso_poles", "one per state and one for the disturbance")
             if max(abs(complex(pole)) for pole in design.eso_poles) >= 1:
@@ -155,30 +134,20 @@ class Problem(ProblemBase):
         names = [*self.parameters, "t", "k", "Ts", "y", "u", *(f"x{i + 1}" for i in range(n))]
         require_names(self.simulation.disturbance, names, "simulation.disturbance")
 
-    def _settle_plant(self) -> None:
-        plant = self.plant
-        if plant.num is not None or plant.den is not None:
-            if plant.entries().keys() != {"num", "den"}:
-                raise InputError("needs both num and den, and then none of A, B, C and E", key="plant")
-            for name in ("num", "den"):
-                values = getattr(plant, name)
-                amend(plant, **{name: values[next((i for i, x in enumerate(values) if x != 0), len(values)) :]})
-            if not 0 < len(plant.num or []) < len(plant.den or []):
-                raise InputError("should be non-zero and of lower degree than den", key="plant.num")
-        else:
-            for name in sorted({"A", "B", "C"} - plant.entries().keys()):
-                raise InputError("is missing; give A, B and C, or num and den", key=f"plant.{name}")
-            n = plant.order
-            for name, shape in {"A": (n, n), "B": (n, 1), "E": (n, 1), "C": (1, n)}.items():
-                if (given := getattr(plant, name)) is not None:
-                    amend(plant, **{name: require_shape(given, *shape, f"plant.{name}", "one input and one output")})
-        if plant.order > MAX_PLANT_ORDER:
-            raise InputError(f"has order {plant.order}; the limit is {MAX_PLANT_ORDER}", key="plant")
-        for name, entries in plant.entries().items():
-            require_names(entries, self.parameters, f"plant.{name}")
-            require_finite(entries, self.box, f"plant.{name}")
+    def _resolved_plant(self) -> Plant:
+        # The paper gives its observer's gains in the canonical form (3), so num and den keep those states.
+        plant = self.plant.resolved(self.parameters, companion=True)
+        plant.require_only(("E", "time", "delay", "inputs", "outputs", "states"), "tv-impc")
+        states, inputs, outputs = plant.model.sizes
+        if (inputs, outputs) != (1, 1) or plant.model.disturbances > 1:
+            raise InputError("should have one input, one output and at most one disturbance for tv-impc", key="plant")
+        if states > MAX_PLANT_ORDER:
+            raise InputError(f"has order {states}; the limit is {MAX_PLANT_ORDER}", key="plant")
+        if plant.delay > MAX_DELAY:
+            raise InputError(f"is limited to {MAX_DELAY} samples for tv-impc", key="plant.delay")
+        return plant
 
-    def _settle_exosystem(self) -> None:
+    def _require_exosystem(self) -> None:
         exosystem, order = self.exosystem, len(self.exosystem.S)
         require_shape(exosystem.S, order, order, "exosystem.S", "it is square")
         require_shape(exosystem.Q, 1, order, "exosystem.Q", "one column per state of the exosystem")
@@ -204,7 +173,3 @@ class Problem(ProblemBase):
                 "uses k, which is both the sample index and a parameter; rename the parameter",
                 key="simulation.disturbance",
             )
-
-
-def from_matrices(matrices: dict[str, Json], discrete: bool) -> dict[str, Json]:
-    return {"plant": {"time": "discrete" if discrete else "continuous", **matrices}}

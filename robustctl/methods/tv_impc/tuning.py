@@ -58,7 +58,7 @@ class Tuner:
 
     def __init__(self, problem: Problem, model: law.Model, coefficients: Array, radius: float, job: Job) -> None:
         self.problem, self.model, self.coefficients, self.radius, self.job = (problem, model, coefficients, radius, job)
-        design, box, n = problem.design, problem.box, problem.plant.order
+        design, box, n = problem.design, problem.box, problem.plant.model.sizes.states
         self.state_rows = -placement_rows(*error_system(model, coefficients))
         self.eso_rows = placement_rows(*(M.T for M in eso_system(model))) if design.eso else np.zeros((1, 0))
         self.eso_poles: Array | None = None

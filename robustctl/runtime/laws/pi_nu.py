@@ -112,9 +112,10 @@ def build(table: Fields, constants: Fields, Ts: float) -> Law:
     smoothing = constants.optional("reference_filter", order, order)
     rest = [0.0] * (gains.states + (order * outputs if smoothing else 0))
     bumpless = constants.count("bumpless", 1)
+    measured = not gains.observer and ("measured" not in constants or constants.count("measured", 1))
     resting = resting_estimate(gains.observer) if gains.observer else []
 
-    def step(state: Vector, r: Vector, y: Vector, x: Vector = ()) -> Step:
+    def step(state: Vector, r: Vector, y: Vector, x: Vector = (0.0,) * n) -> Step:
         (mode,), bias, inner, filtered = split(state, 1, inputs, gains.states, len(rest))
         starting = mode > _RUNNING
         if smoothing:
@@ -133,7 +134,7 @@ def build(table: Fields, constants: Fields, Ts: float) -> Law:
         return result._replace(state=[_RUNNING, *bias, *result.state, *filtered])
 
     ports = [Port("r", outputs, "the reference"), Port("y", outputs, "the measured output")]
-    if not gains.observer:
-        ports.append(Port("x", n, "the measured state"))
+    if measured:
+        ports.append(Port("x", n, "the measured state", unused=not any(map(any, gains.Ks))))
     law = Law(step, (_CANCEL_STATE, *[0.0] * inputs, *rest), tuple(ports), inputs)
     return replace(law, takeover=lambda u: [_CANCEL_ALL, *u, *rest])

@@ -1,0 +1,195 @@
+"""State-space matrices for transfer functions, as exact functions of the parameters.
+
+Each factor of a denominator becomes one link of a chain, from the fastest factor to the slowest. Every state is scaled,
+by a power of two, so that its gain from the link's input peaks near one. The entries of A are then of the size of the
+poles, however large the coefficients are.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import prod
+
+from flint import fmpq, fmpq_mat, fmpq_mpoly
+
+from ..proof.ratios import Ratio, TooComplex
+from .transfer import Algebra, degree
+
+Exact = list[list[Ratio]]
+
+_INTEGRATOR = 1e-7  # a pole this much slower than the fastest is scaled as an integrator, as it may be a rounded one
+
+
+@dataclass(frozen=True)
+class Realisation:
+    A: Exact
+    B: Exact
+    C: Exact
+    D: Exact
+
+
+@dataclass(frozen=True)
+class _Link:
+    """One factor d of a denominator. Its state j is sizes[j]·sʲ/d times the link's input."""
+
+    monic: list[Ratio]  # the coefficients of d, from the lowest power to the leading one
+    sizes: list[float]
+
+    @property
+    def speed(self) -> float:
+        return self.sizes[0] ** (1 / len(self.sizes))
+
+
+def realise(algebra: Algebra, columns: Sequence[Sequence[Ratio]]) -> Realisation:
+    """From proper rational functions [input][output]."""
+    outputs, zero = len(columns[0]), algebra.zero
+    chains = [(j, *chain) for j, column in enumerate(columns) for chain in _chains(algebra, column)]
+    n = sum(degree(denominator) for _, _, denominator in chains)
+    A, B, C, D = (
+        [[zero] * width for _ in range(height)]
+        for height, width in ((n, n), (n, len(columns)), (outputs, n), (outputs, len(columns)))
+    )
+    first = 0
+    for j, members, denominator in chains:
+        links = _links(algebra, denominator)
+        starts = _add_chain(A, B, j, first, links, algebra.one)
+        first += degree(denominator)
+        leading = algebra.coefficients(denominator)[-1]
+        for i in members:
+            top = columns[j][i].top * (denominator / columns[j][i].bottom)
+            numerator = [coefficient / leading for coefficient in algebra.coefficients(top)]
+            D[i][j] = _add_output(C[i], numerator, links, starts, algebra.one)
+    result = _observable_part(algebra, Realisation(A, B, C, D))
+    for i, row in enumerate(result.A if algebra.discrete else []):
+        row[i] = row[i] + 1.0
+    return result
+
+
+def _chains(algebra: Algebra, column: Sequence[Ratio]) -> list[tuple[list[int], fmpq_mpoly]]:
+    """The outputs that share poles, with their least common denominator. Each such group gets one chain."""
+    groups: list[tuple[list[int], fmpq_mpoly]] = []
+    for i, entry in enumerate(column):
+        members, denominator = [i], entry.bottom
+        for group in [group for group in groups if degree(group[1].gcd(entry.bottom))]:
+            groups.remove(group)
+            members, denominator = members + group[0], denominator * Ratio.reduced(group[1], denominator).top
+        groups += [(members, denominator)] * bool(entry)
+    return groups
+
+
+def _links(algebra: Algebra, denominator: fmpq_mpoly) -> list[_Link]:
+    monics = []
+    for factor, power in denominator.factor()[1]:
+        coefficients = algebra.coefficients(factor)
+        monics += [[c / coefficients[-1] for c in coefficients]] * (int(power) if degree(factor) else 0)
+    nominal = [[abs(float(algebra.at_nominal(c))) for c in monic] for monic in monics]
+    # An integrator has no speed of its own, and takes that of the slowest other pole.
+    roots = [speed for sizes in nominal for speed in _root_sizes(sizes)]
+    still = _INTEGRATOR * max(float(algebra.discrete), 0.0, *roots)
+    slowest = min((speed for speed in roots if speed > still), default=1.0)
+    links = []
+    for monic, sizes in zip(monics, nominal):
+        speeds = [speed if speed > still else slowest for speed in _root_sizes(sizes)]
+        links.append(_Link(monic, [2.0 ** round(math.log2(prod(speeds[j:]))) for j in range(len(speeds))]))
+    return sorted(
+        links, key=lambda link: (-link.speed, len(link.sizes), [float(algebra.at_nominal(c)) for c in link.monic])
+    )
+
+
+def _root_sizes(coefficients: list[float]) -> Iterator[float]:
+    """Estimates of the roots' sizes, from the smallest: the slopes of Newton's polygon."""
+    low = next(power for power, size in enumerate(coefficients) if size)
+    yield from [0.0] * low
+    while low < len(coefficients) - 1:
+        size, high = min(
+            ((coefficients[low] / coefficients[high]) ** (1 / (high - low)), high)
+            for high in range(low + 1, len(coefficients))
+            if coefficients[high]
+        )
+        yield from [size] * (high - low)
+        low = high
+
+
+def _add_chain(A: Exact, B: Exact, column: int, first: int, links: list[_Link], one: Ratio) -> list[int]:
+    """Fill in the rows of the chain's states, and return where each link's states start."""
+    starts: list[int] = []
+    for link in links:
+        last, gain = first + len(link.sizes) - 1, link.sizes[-1]
+        for j, size in enumerate(link.sizes):
+            if first + j < last:
+                A[first + j][first + j + 1] = one * (size / link.sizes[j + 1])
+            A[last][first + j] = link.monic[j] * (-gain / size)
+        if starts:
+            A[last][starts[-1]] = one * gain
+        else:
+            B[last][column] = one * gain
+        starts.append(first)
+        first = last + 1
+    return starts
+
+
+def _add_output(row: list[Ratio], numerator: list[Ratio], links: list[_Link], starts: list[int], one: Ratio) -> Ratio:
+    """Fill in a row of C, and return the feedthrough.
+
+    Dividing by the last link's factor leaves a remainder, which that link's states can make, and a quotient for the
+    links before it.
+    """
+    for index in reversed(range(len(links))):
+        link, order = links[index], len(links[index].sizes)
+        before = prod((other.sizes[0] for other in links[:index]), start=one)
+        numerator = list(numerator)
+        for top in reversed(range(order, len(numerator))):
+            for j in range(order):
+                numerator[top - order + j] -= numerator[top] * link.monic[j]
+        for j, coefficient in enumerate(numerator[:order]):
+            row[starts[index] + j] = coefficient / (before * link.sizes[j])
+        numerator = numerator[order:]
+    return numerator[0] if numerator else one * 0.0
+
+
+def _observable_part(algebra: Algebra, system: Realisation) -> Realisation:
+    """Without the states that no output sees for any parameters: the copies of a pole that several inputs share."""
+    n = len(system.A)
+    if len(system.B[0] if n else []) < 2:
+        return system
+    A, seen = (fmpq_mat([[algebra.at_nominal(x) for x in row] for row in M]) for M in (system.A, system.C))
+    rows: list[list[fmpq]] = []
+    for _ in range(n):
+        rows, seen = rows + seen.tolist(), seen * A
+    if fmpq_mat(rows).rank() == n:
+        return system
+    try:
+        basis = _row_space(algebra, system)
+        kept = sorted(basis)
+        return Realisation(
+            [[row[k] for k in kept] for row in (_times(basis[i], system.A) for i in kept)],
+            [_times(basis[i], system.B) for i in kept],
+            [[row[k] for k in kept] for row in system.C],
+            system.D,
+        )
+    except TooComplex:  # the copies stay, which does no harm if they are stable
+        return system
+
+
+def _row_space(algebra: Algebra, system: Realisation) -> dict[int, list[Ratio]]:
+    """The reduced rows of [C; C A; …], by the column of each one's pivot."""
+    basis: dict[int, list[Ratio]] = {}
+    waiting = list(system.C)
+    while waiting:
+        row = waiting.pop(0)
+        for pivot, known in basis.items():
+            row = _less(row, row[pivot], known)
+        if any(row):
+            pivot = max(range(len(row)), key=lambda k: (abs(algebra.at_nominal(row[k])), bool(row[k])))
+            row = [x / row[pivot] for x in row]
+            basis = {k: _less(known, known[pivot], row) for k, known in basis.items()} | {pivot: row}
+            waiting.append(_times(row, system.A))
+    return basis
+
+
+def _less(row: list[Ratio], factor: Ratio, other: list[Ratio]) -> list[Ratio]:
+    return [a - factor * b if b else a for a, b in zip(row, other)] if factor else row
+
+
+def _times(row: list[Ratio], matrix: Exact) -> list[Ratio]:
+    return [sum((a * b for a, b in zip(row, column) if a and b), row[0] * 0.0) for column in zip(*matrix)]
