@@ -31,7 +31,7 @@ def elapsed(cells: Sequence[str], lines: Sequence[int]) -> list[float]:
     for stamp, line in zip(stamps, lines):
         days = int(stamp["days"] or 0) if one_day else _day_number(stamp["date"] or "", line)
         now = _time_of_day(stamp, line) + _DAY * (days + midnights)
-        # A clock with no date starts again at midnight. Json smaller step back is an error, which is found later.
+        # A clock with no date starts again at midnight. Any smaller step back is an error, which is found later.
         if seconds and not stamp["date"] and seconds[-1] - now > _DAY - 3600:
             midnights, now = midnights + 1, now + _DAY
         seconds.append(now)

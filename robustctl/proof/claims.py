@@ -52,7 +52,7 @@ def proving(figure: str) -> Iterator[None]:
 
 
 class Cells(Section):
-    """A `Partition`'s proof. Numeric time grid gives a sound bound; these give the one that was claimed."""
+    """A `Partition`'s proof. Any time grid gives a sound bound; these give the one that was claimed."""
 
     cells: list[str]
     grids: list[str]

@@ -12,7 +12,7 @@ from .rounding import EPS, GROW, UNDERFLOW, Array, reachable, upper_product
 def neumann(M: Array) -> Array:
     """An upper bound on I + M + M² + … for M ≥ 0, or infinities where it is not shown to converge.
 
-    Numeric N ≥ 0 with I + M N ≤ N bounds every partial sum, by induction.
+    Any N ≥ 0 with I + M N ≤ N bounds every partial sum, by induction.
     """
     identity = np.eye(M.shape[-1])
     total, power = identity + M, M

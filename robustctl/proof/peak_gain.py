@@ -53,7 +53,7 @@ class PeakGains:
 
     @property
     def upper(self) -> Array:
-        """Numeric function of the gains that is convex and increasing is largest over a cell at one of these."""
+        """Any function of the gains that is convex and increasing is largest over a cell at one of these."""
         return (self.vertices + self.slack[:, None]) * _SUMS
 
 

@@ -105,7 +105,7 @@ def compile_step(law: Law, memory: list[float], *, announce: bool = True) -> Cal
 
 
 def _floats(value: Json, port: Port) -> list[float]:
-    """Json number, sequence or column vector of the right length, as floats."""
+    """Any number, sequence or column vector of the right length, as floats."""
     if hasattr(value, "ravel"):
         value = value.ravel().tolist()
     try:

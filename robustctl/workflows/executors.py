@@ -9,6 +9,7 @@ from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPo
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
+from threading import Thread
 from typing import Any, TypeVar
 
 from .. import __version__
@@ -16,6 +17,7 @@ from ..errors import InputError, SolverError
 from .worker import Outcome, Pool, solve_on_cluster
 
 Key = TypeVar("Key")
+Answer = TypeVar("Answer")
 
 ANSWER_SECONDS = 10.0  # for the scheduler to answer
 FIRST_WORKER_SECONDS = 60.0  # for a cluster's first worker to start
@@ -65,9 +67,23 @@ def cluster(address: str) -> Iterator[Executor]:
         yield Executor(watched.submit, max(64, 4 * threads), watched.require_alive)
     finally:
         with suppress(Exception):  # the scheduler may be gone
-            client.close(timeout=2)
+            _in_time(lambda: client.close(timeout=2))
         for log in logs:
             log.removeFilter(_no_traceback)
+
+
+def _in_time(call: Callable[[], Answer]) -> Answer:
+    """Dask's own timeouts can fail to fire once a client has lost its scheduler, so a call waits in another thread."""
+    answer: Future[Answer] = Future()
+
+    def run() -> None:
+        try:
+            answer.set_result(call())
+        except Exception as error:
+            answer.set_exception(error)
+
+    Thread(target=run, daemon=True).start()
+    return answer.result(ANSWER_SECONDS)
 
 
 def _no_traceback(record: logging.LogRecord) -> bool:
@@ -98,13 +114,13 @@ class _Cluster:
                 result.set_exception(RuntimeError(f"{type(error).__name__}: {error}"))
 
         with self._answering():
-            self.client.submit(solve_on_cluster, json.dumps(task), pure=False).add_done_callback(finished)
+            _in_time(lambda: self.client.submit(solve_on_cluster, json.dumps(task), pure=False)).add_done_callback(finished)
         return result
 
     def threads(self) -> int:
         """How many tasks the cluster can run at once. Any worker that has joined is inspected first."""
         with self._answering():
-            workers = self.client.sync(self.client.scheduler.ncores, callback_timeout=ANSWER_SECONDS)
+            workers = _in_time(lambda: self.client.sync(self.client.scheduler.ncores))
         if workers:
             self.deadline = time.monotonic() + RESTART_SECONDS
         for worker in sorted(workers.keys() - self.inspected):
@@ -124,7 +140,7 @@ class _Cluster:
     @staticmethod
     def _version(run: Callable[..., str]) -> str | None:
         try:
-            return run(pkgutil.resolve_name, "robustctl:__version__")
+            return _in_time(lambda: run(pkgutil.resolve_name, "robustctl:__version__"))
         except ImportError:
             return None
 

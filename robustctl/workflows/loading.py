@@ -53,7 +53,7 @@ def problem_of(
 
 
 def _require_declared(raw: Mapping[str, Json], overrides: Mapping[str, Json], unused: set[str]) -> None:
-    """An override may add a parameter only if something uses it. Json other new name is a misspelt one."""
+    """An override may add a parameter only if something uses it. Any other new name is a misspelt one."""
     declared = [plain_name(name) for name in table] if isinstance(table := raw.get("parameters"), Mapping) else []
     removed = [key_parts(key) for key, value in overrides.items() if value is None]
     suspects = unused | {plain_name(parts[1]) for parts in removed if parts[0] == "parameters" and len(parts) > 1}

@@ -59,7 +59,7 @@ def sweep(
             plan.require_some_valid(points)
     if is_file(folder):
         raise InputError("is a file; a sweep needs a folder", file=str(folder))
-    # Json point may refer to files of its own.
+    # Any point may refer to files of its own.
     for values in points if depfile is not None and _may_name_files(points) else ():
         with suppress(InputError):
             plan.task(values)

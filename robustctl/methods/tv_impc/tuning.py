@@ -100,7 +100,7 @@ class Tuner:
         def evaluate(x: Array) -> tuple[Array, Array]:
             controllers = self.controllers(x)
             poles: Array = np.linalg.eigvals(closed_loop_matrix(self.plant, controllers))
-            # Numeric fixed grid would let the optimiser hide a sharp resonance between two of its points.
+            # Any fixed grid would let the optimiser hide a sharp resonance between two of its points.
             poles = np.take_along_axis(poles, abs(np.angle(poles)).argsort(), -1)[..., None]
             near = abs(np.angle(poles)) + np.minimum(abs(1 - abs(poles)), 0.1) * _AROUND_A_POLE
             near = np.exp(1j * near.reshape(*poles.shape[:2], -1)) * (1 + 1e-12)
