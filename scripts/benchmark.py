@@ -21,8 +21,7 @@ from measure import PROBLEMS, ROBUSTCTL, Cost, call, heading, process, row
 import robustctl
 from robustctl.files.gain_file import law_inputs
 from robustctl.job import Job
-from robustctl.methods.pi_nu.certify import peak_proof
-from robustctl.methods.pi_nu.model import BoundedSignals, Feedback
+from robustctl.methods.pi_nu.continuous import BoundedSignals, Feedback
 from robustctl.methods.tv_impc import polytope, synthesis
 from robustctl.methods.tv_impc.model import coefficient_batches, error_system
 from robustctl.methods.tv_impc.tuning import placement_rows

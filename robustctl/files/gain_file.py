@@ -11,14 +11,16 @@ from ..runtime.laws import law_of, method_name
 from .writing import json_text, write
 
 Basis = Literal["proved", "checked", "simulated", "informative"]
+Side = Literal["upper", "lower"]
 
 
 @dataclass(frozen=True)
 class Figure:
     """A result, and how far it can be trusted.
 
-    The basis is `proved` (an upper bound for every admissible parameter, re-checked by `verify`),
-    `checked` (at finitely many points), `simulated`, or `informative` (it guarantees nothing).
+    The basis is `proved` (a bound for every admissible parameter, re-checked by `verify`),
+    `checked` (at finitely many points), `simulated`, or `informative` (it guarantees nothing). A proved figure is an
+    upper bound, unless its `side` is "lower", as that of a margin is.
     """
 
     value: Json
@@ -26,6 +28,7 @@ class Figure:
     meaning: str = ""
     unit: str = ""
     assumes: str = ""
+    side: Side = "upper"
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class GainFile:
     warnings: list[str] = field(default_factory=list)
     certificate: dict[str, Json] = field(default_factory=dict)
     provenance: dict[str, Json] = field(default_factory=dict)
+    format_version: int = FORMAT_VERSION
 
     @classmethod
     def load(cls, path: PathLike) -> "GainFile":
@@ -56,6 +60,7 @@ class GainFile:
                 sample_time=document.positive("sample_time"),
                 figures={name: _figure(figures.table(name)) for name in figures.data},
                 warnings=warnings,
+                format_version=document.count("format_version", FORMAT_VERSION),
                 **{name: dict(document.table(name).data) for name in tables},
             )
 
@@ -74,10 +79,12 @@ class GainFile:
     def to_dict(self) -> dict[str, Json]:
         document = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         document["figures"] = {
-            name: {key: value for key, value in asdict(figure).items() if value != ""}
+            name: {
+                key: value for key, value in asdict(figure).items() if value != "" and (key, value) != ("side", "upper")
+            }
             for name, figure in self.figures.items()
         }
-        return {"format_version": FORMAT_VERSION, **document}
+        return {"format_version": document.pop("format_version"), **document}
 
     def controller(self) -> Controller:
         """A fresh runtime controller."""
@@ -97,4 +104,5 @@ def _figure(table: Fields) -> Figure:
     if "value" not in table or table.data.get("basis") not in get_args(Basis):
         raise InputError(f"needs a value and a basis, one of {', '.join(get_args(Basis))}", key=table.prefix[:-1])
     texts = {key: str(table.data.get(key, "")) for key in ("meaning", "unit", "assumes")}
-    return Figure(table.data["value"], table.data["basis"], **texts)
+    side: Side = "lower" if table.data.get("side") == "lower" else "upper"
+    return Figure(table.data["value"], table.data["basis"], side=side, **texts)

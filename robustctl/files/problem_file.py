@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 Model = TypeVar("Model", bound=BaseModel)
 
+FORMS = AS_LIST, AS_TABLE = "<list>", "<table>"  # tags of a key that has two forms; they are no part of its name
+
 
 class DesignSection(Section):
     """The keys of `[design]` that every method has."""
@@ -74,13 +76,14 @@ def validate(model: type[Model], raw: Json, reading: Reading | None = None, pref
     except ValidationError as failure:
         # A misspelt key is also reported as a missing one; the misspelling is the cause.
         error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in error["loc"]).lstrip(".")
+    location = tuple(part for part in error["loc"] if part not in FORMS)
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
     cause = error.get("ctx", {}).get("error")
     if isinstance(cause, RobustctlError):
         message = f"{cause.file}: {cause.message}" if cause.file else cause.message
         raise InputError(message, key=prefix + ".".join(filter(None, (key, cause.key))))
     if error["type"] == "extra_forbidden":
-        message = f"unknown key; {_intended(model, error['loc'])}"
+        message = f"unknown key; {_intended(model, location)}"
     elif error["type"] == "missing":
         message = "is missing; add it (`robustctl init` writes a complete example)"
     elif error["type"] in ("model_type", "dict_type"):
@@ -104,7 +107,7 @@ def _intended(model: type[BaseModel], location: tuple[int | str, ...]) -> str:
     *parents, name = map(str, location)
     sections = dict(_sections(model, ()))
     for path, section in sections.items():
-        if name in section.model_fields:
+        if name in section.model_fields and path[-1:] != (name,):
             return f"it belongs in [{'.'.join(path)}]" if path else "it belongs at the top, before any [table]"
     here = sections.get(tuple(part for part in parents if not part.isdigit()), model)
     return suggestion(name, here.model_fields)

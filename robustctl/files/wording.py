@@ -1,11 +1,12 @@
 """Numbers and figures as text, for messages, the terminal and the report."""
 
 import math
-from decimal import ROUND_CEILING, Context, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
 from ..files.gain_file import Figure
 from ..files.writing import json_ready
 from ..runtime.document import Json
+from .gain_file import Side
 
 
 def numbers_text(value: Json, digits: int = 5) -> str:
@@ -20,11 +21,12 @@ def numbers_text(value: Json, digits: int = 5) -> str:
     return f"{value + 0:.{digits}g}" if isinstance(value, int | float) else str(value)
 
 
-def rounded_up(value: Json, digits: int) -> Json:
-    """A bound in fewer digits that is still a bound."""
+def rounded_up(value: Json, digits: int, side: Side = "upper") -> Json:
+    """A bound in fewer digits that is still a bound. A lower bound is rounded down."""
     if isinstance(value, list):
-        return [rounded_up(entry, digits) for entry in value]
-    return float(Context(prec=digits, rounding=ROUND_CEILING).plus(Decimal(repr(value))))
+        return [rounded_up(entry, digits, side) for entry in value]
+    outwards = ROUND_CEILING if side == "upper" else ROUND_FLOOR
+    return float(Context(prec=digits, rounding=outwards).plus(Decimal(repr(value))))
 
 
 def figure_text(figure: Figure) -> str:
@@ -32,7 +34,7 @@ def figure_text(figure: Figure) -> str:
     if figure.basis == "proved":
         while isinstance(value, float) and value < 1 and 1 - value < 10.0 ** (2 - digits) and digits < 16:
             digits += 1  # a radius just below one
-        value = rounded_up(value, digits)
+        value = rounded_up(value, digits, figure.side)
     if figure.unit == "m" and isinstance(value, float) and abs(value) < 0.01:
         return f"{value * 1e6:.{digits}g} µm"
     if figure.unit == "rad" and isinstance(value, float) and value < 7:

@@ -78,7 +78,7 @@ class Checker(Protocol[P_contra]):
     def check(self, problem: P_contra, file: GainFile, allowance: Allowance) -> dict[str, Bound]:
         """The bounds by name. Raises `CheckError` if the certificate does not hold."""
 
-    def requirements(self, problem: P_contra) -> list[Requirement]: ...
+    def requirements(self, problem: P_contra, file: GainFile) -> list[Requirement]: ...
 
 
 class Simulator(Protocol[P_contra]):

@@ -7,15 +7,17 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, PrivateAttr
 
-from ..errors import InputError
+from ..errors import InputError, located
 from ..files.labels import Label, Labels
 from ..files.names import names_used, require_names
 from ..files.values import AsKeyword, Count, Entries, Entry, Matrix, Section, require_length, require_shape
 from ..proof.box import Box
 from ..runtime.document import Json
+from ..runtime.expression import Tree, parse
 from .forms import from_matrices, from_transfer_functions
 from .model import PlantModel
 from .parameters import MAX_UNCERTAIN, Tolerance, box_of, require_finite
+from .transfer import require_weight
 
 MAX_DELAY = 64  # samples; a longer wait is a dead time
 MAX_VERTICES = 1024
@@ -89,6 +91,11 @@ class Plant(Vertex):
     @property
     def labels(self) -> Labels:
         return Labels(*([Label.of(text) for text in texts or []] for texts in (self.inputs, self.outputs, self.states)))
+
+    @property
+    def weight(self) -> Tree | None:
+        """`unmodelled`, as an expression."""
+        return None if self.unmodelled is None else parse(self.unmodelled).tree
 
     def expressions(self) -> list[Json]:
         tables = [list(vertex.given().values()) for vertex in (self, *(self.vertices or []))]
@@ -194,6 +201,8 @@ class Plant(Vertex):
             if (labels := getattr(self, key)) is not None:
                 require_length(labels, count, key, f"one label for each of the {key}")
         self._require_defined(box)
+        with located(key="unmodelled"):
+            require_weight(self.weight, parameters)
 
     def _require_defined(self, box: Box) -> None:
         """Refuse a plant that is undefined or not causal at the nominal point or at a corner."""

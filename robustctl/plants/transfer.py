@@ -1,6 +1,6 @@
 """Reads transfer functions into exact quotients of polynomials in s and the uncertain parameters."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from fractions import Fraction
 from functools import reduce
 from typing import NamedTuple
@@ -176,3 +176,15 @@ def hidden_unstable_factor(algebra: Algebra, tree: Tree) -> bool:
         return False
     roots = np.roots([float(algebra.at_nominal(c)) for c in reversed(algebra.coefficients(common))])
     return bool(np.any(abs(1 + roots) >= 1 if algebra.discrete else roots.real >= 0))
+
+
+def require_weight(tree: Tree | None, parameters: Collection[str]) -> None:
+    """Refuse a weight in s that has no value at s = jω."""
+    if not isinstance(tree, tuple) or "s" in parameters or "s" not in names_in(tree):
+        return
+    operation, *operands = tree
+    whole_power = operation == "^" and isinstance(operands[1], float) and operands[1].is_integer()
+    if not (whole_power or operation in ("+", "-", "*", "/", "negate", "exp")):
+        raise _not_rational(discrete=False)
+    for operand in operands:
+        require_weight(operand, parameters)

@@ -4,6 +4,8 @@ An `Affine` stands for center + Σ θₖ·slopes[k] + δ, where each θₖ in [�
 in its cell and |δ| ≤ radius. Products and rounding errors go into the radius, which therefore shrinks with
 the square of the cell's width. With no slopes this is ball arithmetic. What cannot be enclosed, such as a
 quotient whose divisor may be zero, has a radius that is infinite or NaN; every test on it then fails.
+
+Center and slopes may be complex, and δ then lies in a disc. Such enclosures have + − * / @ and exp, but no order.
 """
 
 import math
@@ -33,7 +35,7 @@ class Affine:
         """`value` itself, or the exact enclosure of a number or an array."""
         if isinstance(value, Affine):
             return value
-        center = np.asarray(value, dtype=float)
+        center = np.asarray(value, dtype=complex if np.iscomplexobj(value) else float)
         return Affine(center, np.zeros(center.shape))
 
     @staticmethod
@@ -58,7 +60,21 @@ class Affine:
     @cached_property
     def magnitude(self) -> Array:
         """An upper bound on the absolute value."""
-        return (abs(self.center) + self.spread) * (1 + 2 * EPS)
+        return (abs(self.center) + self.spread) * (GROW if self.is_complex else 1 + 2 * EPS)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.center.dtype.kind == "c"
+
+    def ball(self) -> "Affine":
+        """The same set or more, with no slopes. It is quicker to work with."""
+        return Affine(self.center, self.spread)
+
+    def widened(self, radius: Array) -> "Affine":
+        return self + Affine(np.zeros(np.shape(radius)), radius)
+
+    def conj(self) -> "Affine":
+        return self.rearranged(np.conj)
 
     @property
     def low(self) -> Array:
@@ -184,6 +200,8 @@ def elementary(name: str, *operands: Affine) -> Affine:
     if name in _COMPOSED:
         return _COMPOSED[name](*operands)
     (x,) = operands
+    if x.is_complex:
+        return _holomorphic(name, x)
     value, derivative, curvature = SMOOTH[name]
     low, high = x.low, x.high
     least, most = curvature(low, high)
@@ -206,13 +224,28 @@ def elementary(name: str, *operands: Affine) -> Affine:
     return result
 
 
+def _holomorphic(name: str, x: Affine) -> Affine:
+    """exp or the reciprocal of a complex enclosure c + δ, by the tangent at c and a disc for the rest."""
+    size, reach = abs(x.center) / GROW, x.spread
+    if name == "exp":  # |exp(δ) − 1 − δ| ≤ |δ|²/2 · exp(max(Re δ, 0))
+        real = Affine(x.center.real, x.radius, {k: slope.real for k, slope in x.slopes.items()})
+        value = slope = np.exp(x.center)
+        rest = reach**2 / 2 * np.exp(real.high) + UNDERFLOW
+    else:  # 1/(c + δ) = 1/c − δ/c² + δ²/(c² (c + δ))
+        value = 1 / x.center
+        slope, usable = -(value**2), (size > reach) & (size < 1e100) & (name == "reciprocal")
+        rest = np.where(usable, (reach / size) ** 2 / (size - reach), np.inf)
+    at_center, tangent = (Affine(y, LIBRARY_ERROR * abs(y)) for y in (value, slope))
+    return (at_center + tangent * Affine(np.zeros(x.shape, dtype=complex), x.radius, x.slopes)).widened(rest * GROW)
+
+
 def _power(base: Affine, exponent: Affine) -> Affine:
     """A power whose exponent is not a whole number typed as such. It may still be one, such as a parameter n = 2."""
     smooth = elementary("exp", exponent * elementary("log", base))
     whole = float(np.round(exponent.center.flat[0]))
     if not exponent.spread.any() and (exponent.center == whole).all() and abs(whole) <= MAX_EXPONENT:
         repeated = math.prod([base] * abs(int(whole)), start=Affine.of(np.ones(smooth.shape)))
-        return _choice(np.isfinite(smooth.radius), smooth, repeated if whole >= 0 else repeated.reciprocal)
+        return choice(np.isfinite(smooth.radius), smooth, repeated if whole >= 0 else repeated.reciprocal)
     top = np.maximum(base.high, 0.0)
     coarse = Affine.between(0.0, np.maximum(top**exponent.low, top**exponent.high) * GROW + UNDERFLOW)
     return _at_the_edge(smooth, coarse, _may_be_positive(base) & (exponent.low > 0))
@@ -229,10 +262,10 @@ def _at_the_edge(tangent: Affine, coarse: Affine, may_be_defined: Array) -> Affi
     That range, `coarse`, holds wherever the function is defined. It is not used on a cell where the function is
     known to be undefined somewhere, so such a cell gets no enclosure.
     """
-    return _choice((tangent.radius <= coarse.radius) | ~may_be_defined, tangent, coarse)
+    return choice((tangent.radius <= coarse.radius) | ~may_be_defined, tangent, coarse)
 
 
-def _choice(condition: Array, chosen: Affine, other: Affine) -> Affine:
+def choice(condition: Array, chosen: Affine, other: Affine) -> Affine:
     keys = sorted(chosen.slopes.keys() | other.slopes.keys())
     center = np.where(condition, chosen.center, other.center)
     slopes = {k: np.where(condition, chosen.slopes.get(k, 0.0), other.slopes.get(k, 0.0)) for k in keys}

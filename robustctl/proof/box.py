@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import CheckError
 from ..runtime.arithmetic import Numeric
 from .affine import Affine
-from .rounding import Array
+from .rounding import EPS, Array
 
 MAX_HALVINGS = 120
 
@@ -65,6 +65,18 @@ class Box:
             ratio = (1 + ratio) ** (1 / (dimension + 1))
         fractions = (0.5 + np.outer(np.arange(1, count + 1), ratio ** -np.arange(1.0, dimension + 1))) % 1
         return np.vstack([self.landmarks(), self.low + fractions * (self.high - self.low)])
+
+    def grid(self, counts: Sequence[int]) -> tuple[Array, Array]:
+        """The lower and upper corners of an even grid of cells."""
+        edges = [np.linspace(low, high, count + 1) for low, high, count in zip(self.low, self.high, counts)]
+        return np.array(list(product(*(e[:-1] for e in edges)))), np.array(list(product(*(e[1:] for e in edges))))
+
+    def widened(self, factor: float) -> "Box":
+        """With every range `factor` times as wide about its nominal value, and rounded outwards."""
+        low, high = (self.nominal + factor * (end - self.nominal) for end in (self.low, self.high))
+        rounding = 4 * EPS * (abs(self.nominal) + high - low)
+        ends = zip((low - rounding * (low < self.nominal)).tolist(), (high + rounding * (high > self.nominal)).tolist())
+        return Box(self.nominal_values, dict(zip(self.names, ends)))
 
     def values(self, point: Array) -> dict[str, float]:
         """All parameters by name, at one point."""

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from ..errors import CheckError, InputError, SpecificationError
-from ..files.gain_file import GainFile
+from ..files.gain_file import GainFile, Side
 from ..files.problem_file import validate
 from ..files.values import Number, Section
 from ..runtime.arithmetic import Numeric
@@ -17,27 +17,30 @@ from .family import Values, within_radius
 
 @dataclass(frozen=True)
 class Bound:
-    """An upper bound that a checker has just proved: a number, or nested lists of them.
+    """A bound that a checker has just proved: a number, or nested lists of them.
 
-    A `computed` bound is rounded up for the gain file, so that it also passes on a machine that rounds
-    differently. Other bounds are read from the certificate, and are written as they are.
+    It is rounded outwards for the gain file, so that it also passes on a machine that rounds differently.
     """
 
     value: Json
     meaning: str
     assumes: str
     unit: str = ""
-    computed: bool = True
+    from_certificate: bool = False  # the certificate states the value, so it is written as it is
+    side: Side = "upper"
+    digits: int = 7
+    caveat: str = ""  # what `verify` should tell its user
 
 
 @dataclass(frozen=True)
 class Requirement:
-    """A limit in `[design]`, and the figures of which at least one must show that it is met."""
+    """An upper limit, and the figures of which at least one must show that it is met."""
 
-    key: str
+    key: str  # of the problem, such as "design.error_max"
     limit: float | list[float] | None  # None if the problem does not set it
     figures: tuple[str, ...]
     simulated: bool = False  # the figures cannot be re-derived, and are taken as the file states them
+    binding: bool = True  # if not, missing it only makes the guarantee conditional
 
 
 @contextmanager
@@ -72,5 +75,7 @@ def sampled_radius(
         proof = validate(SampledProof, file.certificate.get("sampled"), prefix="certificate.sampled.")
         within_radius(box, loop, proof.radius).require_stable(proof.cells, proof.grids, allowance)
     return {
-        "sampled_radius": Bound(proof.radius, "largest modulus of the sampled loop's poles", assumes, computed=False)
+        "sampled_radius": Bound(
+            proof.radius, "largest modulus of the sampled loop's poles", assumes, from_certificate=True
+        )
     }

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,13 @@ from .rounding import Array
 Values = Mapping[str, Affine]
 
 _BATCH = 512  # cells enclosed at once
+_BATCH_NUMBERS = 2_000_000  # the most in one array of a batch, which is smaller for a large system
+
+
+class ProvedCells(NamedTuple):
+    low: Array
+    high: Array
+    gains: PeakGains
 
 
 @dataclass(frozen=True)
@@ -25,6 +34,7 @@ class Family:
     box: Box
     model: Callable[[Values], System]
     halvings: int = 3
+    wanted: Array | None = None  # [output, input]: the gains that are used, if not all are
 
     @np.errstate(all="ignore")
     def over(self, low: Array, high: Array) -> System:
@@ -35,28 +45,46 @@ class Family:
         """The system at a batch of points, as plain arrays."""
         return self.over(points, points).centers()
 
+    @cached_property
+    def _sample(self) -> System:
+        return self.over(self.box.nominal[None], self.box.nominal[None])
+
+    @property
+    def batch(self) -> int:
+        """How many cells to work on at once."""
+        (n, inputs), parameters = self._sample.B.shape[-2:], len(self.box.ranges)
+        numbers = max((1 + parameters) * n * (n + inputs), 2**parameters * self._sample.D.center.size)
+        return int(np.clip(_BATCH_NUMBERS // numbers, 2, _BATCH))
+
+    def work(self, grids: Sequence[str]) -> float:
+        """The units of an `Allowance` that cells with these time grids take."""
+        pairs = self._sample.D.center.size if self.wanted is None else int(self.wanted.sum())
+        return work_of(self._sample, len(self.box.ranges), self.halvings, grids, pairs)
+
     def gains(self, low: Array, high: Array, grids: Sequence[str] | None = None) -> PeakGains:
-        return peak_gains(self.over(low, high), low.shape[1], halvings=self.halvings, grids=grids)
+        return peak_gains(self.over(low, high), low.shape[1], halvings=self.halvings, grids=grids, wanted=self.wanted)
 
     def attained(self, points: Array) -> Array:
         """Lower bounds on the peak-to-peak gains at points, within about 10⁻⁵ of the truth."""
-        return peak_gains(self.over(points, points), 0, halvings=max(5, self.halvings)).attained
+        return peak_gains(self.over(points, points), 0, halvings=max(5, self.halvings), wanted=self.wanted).attained
 
-    def proved_gains(self, cells: Sequence[str], grids: Sequence[str], allowance: Allowance) -> Iterator[Array]:
-        """`Gains.upper` for all cells, in batches, having shown that they cover the box and are stable."""
+    def proved(self, cells: Sequence[str], grids: Sequence[str], allowance: Allowance) -> Iterator["ProvedCells"]:
+        """The gains on all cells, in batches, having shown that the cells cover the box and are stable."""
         self.box.require_cover(cells)
         if len(grids) != len(cells):
             raise CheckError("the certificate does not have one time grid for each cell")
-        sample = self.over(*self.box.bounds(cells[:1]))
-        allowance.spend(work_of(sample, len(self.box.ranges), self.halvings, grids))
-        for first in range(0, len(cells), _BATCH):
+        allowance.spend(self.work(grids))
+        for first in range(0, len(cells), self.batch):
             allowance.show(first / len(cells))
-            low, high = self.box.bounds(cells[first : first + _BATCH])
-            gains = self.gains(low, high, grids[first : first + _BATCH])
+            low, high = self.box.bounds(cells[first : first + self.batch])
+            gains = self.gains(low, high, grids[first : first + self.batch])
             if not gains.stable.all():
                 where = self.box.describe((low + high)[gains.stable.argmin()] / 2)
                 raise CheckError(f"stability is not shown on the cell around {where}")
-            yield gains.upper
+            yield ProvedCells(low, high, gains)
+
+    def proved_gains(self, cells: Sequence[str], grids: Sequence[str], allowance: Allowance) -> Iterator[Array]:
+        return (batch.gains.upper for batch in self.proved(cells, grids, allowance))
 
     def require_stable(self, cells: Sequence[str], grids: Sequence[str], allowance: Allowance) -> None:
         for _ in self.proved_gains(cells, grids, allowance):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,21 @@ from ..runtime.arithmetic import Numeric
 from .affine import Affine
 from .blocks import block, stacked
 from .rounding import Array
+
+
+class Split(NamedTuple):
+    """A state matrix as direct + gain·taps.
+
+    Where large gains nearly cancel, the signals `taps·x` are much smaller than their terms. An uncertain `gain` that
+    is applied to those signals loses far less than the product of the matrices would.
+    """
+
+    direct: Numeric
+    gain: Numeric
+    taps: Numeric
+
+    def times(self, columns: Numeric) -> Numeric:
+        return self.direct @ columns + self.gain @ (self.taps @ columns)
 
 
 @dataclass(frozen=True)
@@ -20,9 +36,25 @@ class System:
     C: Numeric
     D: Numeric
     discrete: bool = False
+    split: Split | None = None  # A again, if it has that form
+
+    @property
+    def parts(self) -> Split:
+        """Of a batch of enclosures."""
+        n = self.A.shape[-1]
+        if self.split:
+            return self.split
+        nothing = batch_of(np.zeros((0, n)), self.A.shape[0])
+        return Split(self.A, nothing.mT, nothing)
 
     def map(self, change: Callable[[Numeric], Numeric]) -> "System":
-        return replace(self, A=change(self.A), B=change(self.B), C=change(self.C), D=change(self.D))
+        split = Split(*map(change, self.split)) if self.split else None
+        return System(change(self.A), change(self.B), change(self.C), change(self.D), self.discrete, split)
+
+    def stability_only(self) -> "System":
+        """Without inputs and outputs."""
+        n = self.A.shape[-1]
+        return replace(self, B=np.zeros((n, 0)), C=np.zeros((0, n)), D=np.zeros((0, 0)))
 
     def batched(self, count: int) -> "System":
         """As enclosures with one leading axis of length `count`."""
@@ -38,7 +70,7 @@ class System:
 
 
 def center(M: Numeric) -> Array:
-    return M.center if isinstance(M, Affine) else np.asarray(M, dtype=float)
+    return M.center if hasattr(M, "center") else np.asarray(M, dtype=float)
 
 
 def batch_of(M: Numeric, count: int) -> Affine:

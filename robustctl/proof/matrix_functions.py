@@ -37,13 +37,20 @@ def finite_or_identity(A: Array) -> tuple[Array, Array]:
     return finite, np.where(finite[..., None, None], A, np.eye(A.shape[-1]))
 
 
+def guessed_inverse(A: Array) -> Array:
+    """The inverses of a batch in floating point, with the identity for those that have none."""
+    _, A = finite_or_identity(A)
+    try:
+        return np.linalg.inv(A)
+    except np.linalg.LinAlgError:
+        return np.linalg.inv(np.where((np.linalg.slogdet(A).sign == 0)[..., None, None], np.eye(A.shape[-1]), A))
+
+
 @np.errstate(all="ignore")
 def inverse(A: Affine) -> Affine:
     """With a guess Y and E = I − A Y, the inverse is Y + Y E (I − E)⁻¹."""
     identity = np.eye(A.shape[-1])
-    _, center = finite_or_identity(A.center)
-    singular = np.linalg.slogdet(center).sign == 0
-    Y0 = np.linalg.inv(np.where(singular[..., None, None], identity, center))
+    Y0 = guessed_inverse(A.center)
     Y = Affine(Y0, np.zeros(Y0.shape), {k: -Y0 @ slope @ Y0 for k, slope in A.slopes.items()})
     E = (identity - A @ Y).magnitude
     return Affine(Y0, upper_product(Y.magnitude, E, neumann(E)) * GROW, Y.slopes)
@@ -53,8 +60,7 @@ def inverse(A: Affine) -> Affine:
 def exponential(A: Affine) -> Affine:
     """The matrix exponential, by a Taylor series with its remainder, then repeated squaring."""
     order, identity = 12, np.eye(A.shape[-1])
-    reach = abs(np.linalg.eigvals(finite_or_identity(A.magnitude)[1])).max()
-    squarings = int(np.clip(np.ceil(np.log2(max(reach, 1e-9) / 0.25)), 0, 200))
+    squarings = _squarings(A, reach=0.25)
     X = A * 2.0**-squarings
     result = Affine.of(identity)
     for term in range(order, 0, -1):
@@ -65,6 +71,27 @@ def exponential(A: Affine) -> Affine:
     for _ in range(squarings):
         result = result @ result
     return result
+
+
+@np.errstate(all="ignore")
+def swept_exponential(A: Affine) -> Affine:
+    """A ball that holds exp(A t) for every t from 0 to 1. It doubles the time that it covers at each step."""
+    squarings = _squarings(A, reach=0.125)
+    X = A.ball() * 2.0**-squarings
+    size = X.magnitude
+    rest = size / 2 + upper_product(size, size, neumann(size / 2)) / 2
+    swept = (np.eye(A.shape[-1]) + X * 0.5).widened(rest)
+    step = exponential(X) if squarings else X
+    for _ in range(squarings):
+        later, step = step @ swept, step @ step
+        swept = Affine.between(np.minimum(swept.low, later.low), np.maximum(swept.high, later.high))
+    return swept
+
+
+def _squarings(A: Affine, reach: float) -> int:
+    """How often to halve A to bring its size within `reach`. That size does not depend on the units of the states."""
+    size = abs(np.linalg.eigvals(finite_or_identity(A.magnitude)[1])).max()
+    return int(np.clip(np.ceil(np.log2(max(size, 1e-9) / reach)), 0, 200))
 
 
 @np.errstate(all="ignore")
@@ -94,3 +121,23 @@ def largest_eigenvalue(S: Affine) -> Array:
     margin = 8 * S.shape[-1] * (S.spread.sum(axis=(-2, -1)) + 16 * S.shape[-1] * EPS * abs(values).max(axis=-1))
     bound = values[..., -1] + margin + 1e-200
     return np.where(positive_definite(bound[..., None, None] * identity - S), bound, np.inf)
+
+
+@np.errstate(all="ignore")
+def largest_singular_value(M: Affine) -> tuple[Array, dict[int, Array]]:
+    """An upper bound for each matrix of a batch, real or complex, and the slopes of its square.
+
+    In the basis V of the center's singular vectors, Mᴴ M is nearly diagonal, so little is lost by taking the sizes of
+    its entries.
+    """
+    if M.shape[-1] == 1:
+        square = (M.conj().mT @ M)[..., 0, 0]
+        bound, slopes = square.magnitude, square.slopes
+    else:
+        V = np.linalg.eigh(finite_or_identity(M.center.conj().mT @ M.center)[1])[1]
+        skew = (Affine.of(V.conj().mT) @ V - np.eye(V.shape[-1])).magnitude.sum(axis=(-2, -1))
+        turned = M @ V
+        square = turned.conj().mT @ turned
+        bound = largest_eigenvalue(Affine.of(square.magnitude)) / np.maximum(1 - skew, 0.0)
+        slopes = square[..., -1, -1].slopes
+    return np.where(np.isfinite(bound), np.sqrt(bound) * GROW, np.inf), {k: s.real for k, s in slopes.items()}

@@ -35,7 +35,8 @@ class Ratio:
         if isinstance(other, Ratio):
             return other
         ring = self.top.context()
-        return Ratio(ring.constant(fmpq(*float(other).as_integer_ratio())), ring.constant(1))
+        exact = other if isinstance(other, fmpq) else fmpq(*float(other).as_integer_ratio())
+        return Ratio(ring.constant(exact), ring.constant(1))
 
     def __bool__(self) -> bool:
         return not self.top.is_zero()

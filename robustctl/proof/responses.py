@@ -7,15 +7,17 @@ A jet is an array whose axis 1 holds a value and then its slope along each param
 
 import math
 import re
+from collections.abc import Iterator
 from functools import cache
 from itertools import pairwise
 
 import numpy as np
 
+from .panels import DEGREE, WIDTH, discrete_basis, rounded
 from .rounding import Array
 
-DEGREE = 8  # of the polynomial on each panel of a continuous response
-MAX_SAMPLES = 400_000
+MAX_SAMPLES = 400_000  # instants at which a response is worked out
+_MAX_EXPONENT = 50  # of a sampled loop's step; a slower pole cannot be told from z = 1
 
 Grid = list[tuple[int, int]]  # stretches of (log₂ of the step, number of panels)
 
@@ -40,37 +42,49 @@ def jet_exponential(A: Array) -> Array:
     return result
 
 
-def time_grid(poles: Array, *, decay: float, fineness: float) -> Grid | None:
+def time_grid(poles: Array, *, decay: float, fineness: float, discrete: bool = False) -> Grid | None:
     """Steps that resolve each mode until it has decayed by exp(−decay); None if that takes too many.
 
-    A mode tolerates a longer step as it fades, so a stiff system costs a few panels per decade.
+    A mode tolerates a longer step as it fades, so a stiff system costs a few panels per decade. The time of a
+    `discrete` system is in samples.
     """
+    least = 0.0  # the time for which the shortest step is kept
+    if discrete:
+        least = (abs(poles) < 0.5).sum(axis=-1).max()  # the poles of a delay line last as long as the line is
+        poles = np.log(np.where(abs(poles) > 1e-3, poles, 1e-3) + 0j)
     speed, rate = abs(poles).ravel(), -poles.real.ravel()
-    end, time, grid = decay / rate.min(), 0.0, []
+    end, time, grid = decay / rate.min() + least, 0.0, []
     exponent = math.floor(math.log2(fineness / speed.max()))
+    exponent = max(exponent, 0) if discrete else exponent
     while time < end:
         # The time from which the next longer step resolves every mode, with error ∝ step^(DEGREE + 1).
         faded = np.minimum((DEGREE + 1) * np.log(2.0 ** (exponent + 1) * speed / fineness), 1.5 * decay)
-        until = min((faded / rate).max(), end)
+        until = min((faded / rate).max() + least, end)
         panels = math.ceil((until - time) / (DEGREE * 2.0**exponent))
         if panels > 0:
             grid.append((exponent, panels))
             time += panels * DEGREE * 2.0**exponent
         exponent += 1
-    return grid if DEGREE * sum(panels for _, panels in grid) <= MAX_SAMPLES else None
+    return grid if usable(grid, discrete) else None
+
+
+def usable(grid: Grid, discrete: bool) -> bool:
+    exponents = [exponent for exponent, _ in grid]
+    lowest, highest = (0, _MAX_EXPONENT) if discrete else (-1000, 1000)
+    rising = all(a < b for a, b in pairwise([lowest - 1, *exponents, highest]))
+    return rising and DEGREE * sum(panels for _, panels in grid) <= MAX_SAMPLES
 
 
 def grid_text(grid: Grid) -> str:
     return " ".join(f"{exponent}:{panels}" for exponent, panels in grid)
 
 
-def read_grid(text: str) -> Grid | None:
+def read_grid(text: str, discrete: bool) -> Grid | None:
     """The inverse of `grid_text`; None for anything that is not a usable grid."""
     if not re.fullmatch(r"(-?\d{1,3}:[1-9]\d{0,5}( |$)){1,400}", text, re.ASCII):
         return None
     grid = [(int(exponent), int(panels)) for exponent, panels in (part.split(":") for part in text.split())]
-    rising = all(a < b for (a, _), (b, _) in pairwise(grid))
-    return grid if rising and DEGREE * sum(panels for _, panels in grid) <= MAX_SAMPLES else None
+    return grid if usable(grid, discrete) else None
 
 
 def powers(step: list[Array], start: Array, count: int) -> Array:
@@ -94,31 +108,30 @@ def _flushed(M: Array) -> Array:
     return M
 
 
-def panel_samples(A: Array, start: Array, grid: Grid) -> tuple[Array, Array]:
-    """The jets of exp(A t)·start at DEGREE + 1 even points of each panel, and the panels' lengths."""
-    step, exponent = [jet_exponential(A * 2.0 ** grid[0][0])], grid[0][0]
-    stretches = []
+def stretches(A: Array, start: Array, grid: Grid, discrete: bool, most: int) -> Iterator[tuple[int, Array]]:
+    """The response from `start`, at `most` panels a time: their exponent, and the jets of their coefficients."""
+    exponent = 0 if discrete else grid[0][0]
+    step = [A if discrete else jet_exponential(A * 2.0**exponent)]
     for wanted, panels in grid:
         for _ in range(wanted - exponent):
             step = step[1:] or [_flushed(jet_product(step[0], step[0]))]
         exponent = wanted
-        samples = powers(step, start, DEGREE * panels + 1)
-        stretches.append(samples[..., DEGREE * np.arange(panels)[:, None] + np.arange(DEGREE + 1)])
-        start = _flushed(samples[..., -1].copy())
-    lengths = np.concatenate([np.full(panels, DEGREE * 2.0**exponent) for exponent, panels in grid])
-    return np.concatenate(stretches, axis=-2), lengths
+        for done in range(0, panels, most):
+            count = min(most, panels - done)
+            samples = powers(step, start, DEGREE * count + 1)
+            start = _flushed(samples[..., -1].copy())
+            by_panel = samples[..., DEGREE * np.arange(count)[:, None] + np.arange(WIDTH)]
+            yield exponent, fitted(by_panel, exponent if discrete else None)
 
 
-def bernstein_basis(points: Array) -> Array:
-    """The Bernstein polynomials of DEGREE at points of [0, 1], one row a polynomial."""
-    return np.array([math.comb(DEGREE, i) * points**i * (1 - points) ** (DEGREE - i) for i in range(DEGREE + 1)])
+def fitted(samples: Array, exponent: int | None) -> Array:
+    """The coefficients of the polynomials through each panel's even samples. None stands for continuous time."""
+    return samples if exponent == 0 else (samples.reshape(-1, WIDTH) @ _interpolation(exponent)).reshape(samples.shape)
 
 
 @cache
-def _interpolation() -> Array:
-    return np.linalg.inv(bernstein_basis(np.linspace(0, 1, DEGREE + 1)))
-
-
-def to_bernstein(samples: Array) -> Array:
-    """The control points of the polynomials through each panel's samples."""
-    return (samples.reshape(-1, DEGREE + 1) @ _interpolation()).reshape(samples.shape)
+def _interpolation(exponent: int | None) -> Array:
+    if exponent is not None:
+        return rounded(discrete_basis(DEGREE << exponent, range(0, WIDTH << exponent, 1 << exponent)).inv())
+    t = np.linspace(0, 1, WIDTH)
+    return np.linalg.inv([math.comb(DEGREE, i) * t**i * (1 - t) ** (DEGREE - i) for i in range(WIDTH)])

@@ -84,14 +84,9 @@ def _blossoms(low: Affine, high: Affine, degree: int) -> Affine:
     return stacked(rows, -2)
 
 
-def rational_matrix(
-    box: Box,
-    sources: Mapping[str, ExpressionMatrix],
-    combine: Callable[[dict[str, Array], Callable[[Numeric], Array]], Array],
-) -> RationalMatrix:
-    """The exact form of `combine(matrices, lift)`, where `lift` makes a numeric array exact."""
+def exact_matrices(box: Box, sources: Mapping[str, ExpressionMatrix]) -> tuple[dict[str, Array], Ratio, list[Tree]]:
+    """The matrices as arrays of `Ratio`, the ratio one, and what the ratios' variables stand for."""
     atoms: dict[Tree, str] = {name: name for name in box.names}
-
     trees = {key: [with_atoms(tree, atoms) for tree in source.trees] for key, source in sources.items()}
     ring = fmpq_mpoly_ctx.get(("x", max(len(atoms), 1)), "lex")
     one = Ratio(ring.constant(1), ring.constant(1))
@@ -101,6 +96,16 @@ def rational_matrix(
         key: np.array([evaluate(tree, values, one.lifted) for tree in flat], dtype=object).reshape(sources[key].shape)
         for key, flat in trees.items()
     }
+    return matrices, one, list(atoms)
+
+
+def rational_matrix(
+    box: Box,
+    sources: Mapping[str, ExpressionMatrix],
+    combine: Callable[[dict[str, Array], Callable[[Numeric], Array]], Array],
+) -> RationalMatrix:
+    """The exact form of `combine(matrices, lift)`, where `lift` makes a numeric array exact."""
+    matrices, one, atoms = exact_matrices(box, sources)
     result = combine(matrices, np.vectorize(one.lifted, otypes=[object]))
 
     entries = [one.lifted(entry) for entry in result.ravel()]
@@ -110,7 +115,7 @@ def rational_matrix(
     exact = [[polynomial.get(monomial, fmpq(0)) for polynomial in polynomials] for monomial in monomials]
     rounded = np.array([[int(x.p) / int(x.q) for x in row] for row in exact])
     exponents = np.array([[int(power) for power in monomial[: len(atoms)]] for monomial in monomials], dtype=int)
-    form = RationalMatrix(box, list(atoms), exponents, Affine(rounded, EPS * abs(rounded)), result.shape)
+    form = RationalMatrix(box, atoms, exponents, Affine(rounded, EPS * abs(rounded)), result.shape)
     if form.count > MAX_VERTICES:
         raise TooComplex
     return form

@@ -11,7 +11,7 @@ from typing import Any
 
 from ..errors import InputError, located
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_GAIN_FILE_BYTES = 128 << 20  # has room for the largest table that a problem may refer to
 MAX_NESTING = 32  # of lists and tables; far more than any key needs, and far less than Python can recurse
 MAX_DIMENSION = 4096

@@ -15,9 +15,10 @@ from ..proof.peak_gain import PeakGains
 from ..proof.rounding import Array
 
 MAX_CELLS = 200_000
-_BATCH = 256  # cells halved in one round; more would waste work on cells that a better attained value excuses
+_BARELY_STABLE = 0.5  # of the defect that would leave stability unproved
 _SURVEY = 16  # points inside the box that are looked at, besides its corners
 _HALVINGS_PER_PARAMETER = 24  # a cell is then 10⁻⁷ of its range wide, and a failure is not due to its width
+_PATIENCE = 4  # times the work that may go into showing stability, without which there is no result
 _STARVED = 4096  # a side this many times longer than the shortest is halved, whatever else is blamed
 _TIE_BREAK = 1e-6  # the weight of a side's width, which decides only where the blame is equal
 
@@ -29,8 +30,13 @@ class Unstable(SpecificationError):
     """A parameter point at which the loop is unstable."""
 
     def __init__(self, box: Box, point: Array, rate: float) -> None:
-        super().__init__(f"the loop is unstable at {box.describe(point)}; change the gains, or narrow the ranges")
+        advice = "change the gains" + ", or narrow the ranges" * bool(box.ranges)
+        super().__init__(f"the loop is unstable at {box.describe(point)}; {advice}")
         self.point, self.rate = point, rate
+
+
+class Unproved(SpecificationError):
+    """No plant is known to be unstable, but the proof did not close."""
 
 
 @dataclass(frozen=True)
@@ -46,15 +52,9 @@ class Partition:
         return {"cells": self.cells, "grids": self.grids}
 
 
-def least_stable(family: Family) -> tuple[Array, float]:
-    """The point with the slowest pole found by a survey and a pattern search, and that pole's growth."""
-    box = family.box
-
-    def rates(points: Array) -> Array:
-        system = family.at(points)
-        return growth_rate(system.A, system.discrete)
-
-    points = box.survey()
+def least_stable(box: Box, rates: Callable[[Array], Array], start: Array | None = None) -> tuple[Array, float]:
+    """The point with the highest of `rates` that a pattern search finds from `start` or a survey, and that rate."""
+    points = box.survey() if start is None else start[None]
     values = rates(points)
     best, value = points[values.argmax()], values.max()
     offsets = np.concatenate([np.linspace(-1, 1, 9)[:, None] * row for row in np.diag(box.high - box.low)] or [points])
@@ -63,6 +63,8 @@ def least_stable(family: Family) -> tuple[Array, float]:
         values = rates(points)
         if values.max() > value:
             best, value = points[values.argmax()], values.max()
+        elif shrink > 1 and ((best == box.low) | (best == box.high)).all():
+            break  # a corner, from which every direction falls
     return best, float(value)
 
 
@@ -73,10 +75,12 @@ def partition(
     figures: Figures | None = None,
     good_enough: Callable[[Array, int], Array] = lambda attained, cells: attained,
     most: int = MAX_CELLS,
+    work: float = np.inf,
 ) -> Partition:
     """Halve cells until each is proved stable and its figures are below `good_enough(attained, cells so far)`.
 
-    Once every cell is proved stable, running out of time or reaching `most` cells returns the bounds so far.
+    Once every cell is proved stable, running out of time, or reaching `most` cells or `work` units of an `Allowance`,
+    returns the bounds so far.
     """
     box = family.box
     figures = figures or (lambda gains: np.zeros((*gains.shape[:2], 1)))
@@ -113,16 +117,24 @@ def partition(
         order = [i for i in np.argsort(-excess, kind="stable") if excess[i] > 1]
         job.show(f"{activity} ({len(cells)} cells)", sum(0.5 ** len(c) for c, e in zip(cells, excess) if e <= 1))
         stuck = [cells[i] for i in order if len(cells[i]) >= deepest]
-        stop = job.remaining <= 0 or len(cells) >= (most if np.isfinite(table).all() else MAX_CELLS)
+        spent = family.work([grids[cell] for cell in cells])
+        stop = (
+            len(cells) >= most or spent > work
+            if np.isfinite(table).all()
+            else len(cells) >= MAX_CELLS or spent > _PATIENCE * work
+        )
+        stop |= job.remaining <= 0
         if unproved := [cell for cell in (cells if stop else stuck) if np.isinf(bounds[cell]).any()]:
             if job.remaining <= 0:
                 raise out_of_time(activity)
-            raise SpecificationError(
+            raise Unproved(
                 f"no certificate found near {box.describe(np.mean(box.bounds(unproved[:1]), axis=0)[0])}: the "
-                "loop there is too lightly damped, or the plant is undefined; narrow the ranges or add damping"
+                "loop there is too lightly damped, or the plant is undefined; add damping"
+                + ", or narrow the ranges"
+                * bool(box.ranges)
             )
         done = stop or (stuck and np.isfinite(table).all())
-        chosen = [] if done else [cells[i] for i in order[:_BATCH] if len(cells[i]) < deepest]
+        chosen = [] if done else [cells[i] for i in order[: family.batch // 2] if len(cells[i]) < deepest]
         for cell in chosen:
             del bounds[cell]
         fresh = [half for cell in chosen for half in halves(cell, splits.pop(cell))]
@@ -160,8 +172,9 @@ class _Attained:
             return
         self.seen.update(new)
         points = np.array(list(new.values()))
-        self.require_stable(points)
         values = np.nan_to_num(self.figures(self.family.attained(points)[:, None])[:, 0], posinf=0.0)
+        if not values.any(axis=1).all():
+            self.require_stable(points)
         if not len(self.values):
             self.values, self.points = values[0], points[[0] * values.shape[1]]
         better = values.max(axis=0) > self.values
@@ -185,27 +198,34 @@ def _culprits(
     family: Family, gains: PeakGains, low: Array, high: Array, figures: Figures, upper: Array, goal: Array
 ) -> list[int]:
     """For each cell, the parameter whose halving should help most."""
-    cells, parameters = low.shape
-    n = gains.sizes.shape[1]
-    # What each parameter adds to the radius of the matrices shows when it alone is pinned.
-    pinned = np.eye(parameters + 1, parameters, -1, dtype=bool)[:, None]
-    middle = (low + high) / 2
-    system = family.over(*(np.where(pinned, middle, ends).reshape(-1, parameters) for ends in (low, high)))
-    radii = block([[system.A, system.B]]).radius.reshape(parameters + 1, cells, n, -1).swapaxes(0, 1)
-    removed = np.maximum(radii[:, :1] - radii[:, 1:], 0.0)
-    defects = gains.causes + removed[..., :n] @ gains.sizes[:, None]
-    defects[..., n:] += removed[..., n:]
-
-    instability = abs(np.linalg.eigvals(np.nan_to_num(defects[..., :n], posinf=0.0))).max(axis=-1)
+    n, proved = gains.states.shape[1], np.isfinite(upper).all(axis=1)
+    causes, output_causes = (np.nan_to_num(part, posinf=0.0) for part in (gains.causes, gains.output_causes))
     base = gains.vertices.max(axis=1, keepdims=True)
-    rise = figures(base + gains.leverage[:, None] @ defects[..., n:]) - figures(base)
-    looseness = np.where(upper[:, None] > goal, rise / np.maximum(goal, 1e-300), 0.0).max(axis=-1)
-    blame = np.where(np.isfinite(upper).all(axis=1, keepdims=True), looseness, instability)
-    # Where the matrices are undefined, blame whatever makes them defined; failing all, the widest side.
-    undefined = ~np.isfinite(radii).all(axis=(2, 3))
-    blame = np.where(undefined[:, :1], 1.0 * ~undefined[:, 1:], np.nan_to_num(blame, posinf=0.0))
-    width = (high - low) / (family.box.high - family.box.low)
+    rises = gains.leverage[:, None] @ causes[..., n:] + output_causes
+    values = figures(np.concatenate([base, base + rises], axis=1))
+    blame = np.where(upper[:, None] > goal, (values[:, 1:] - values[:, :1]) / np.maximum(goal, 1e-300), 0.0).max(
+        axis=-1
+    )
+    # The defect of a cell that is barely shown stable is magnified, and so is mended first.
+    instability = abs(np.linalg.eigvals(causes[..., :n])).max(axis=-1)
+    blame = np.where((proved & (instability.sum(axis=1) < _BARELY_STABLE))[:, None], blame, instability)
+    blame = np.nan_to_num(blame, posinf=0.0)
+    if (unexplained := ~proved & ~blame.any(axis=1)).any():
+        blame[unexplained] = _undefining(family, low[unexplained], high[unexplained])
+    return weighed(blame, (high - low) / (family.box.high - family.box.low)).argmax(axis=1).tolist()
+
+
+def _undefining(family: Family, low: Array, high: Array) -> Array:
+    """Ones for the parameters that make a cell's matrices finite when they alone are pinned."""
+    cells, parameters = low.shape
+    pinned = np.eye(parameters, dtype=bool)[:, None]
+    system = family.over(*(np.where(pinned, (low + high) / 2, ends).reshape(-1, parameters) for ends in (low, high)))
+    return 1.0 * np.isfinite(block([[system.A, system.B]]).radius).all(axis=(1, 2)).reshape(parameters, cells).T
+
+
+def weighed(blame: Array, width: Array) -> Array:
+    """Blame [cell, parameter], with ties going to the widest side, and with no side left far wider than the rest."""
     scale = blame.max(axis=1, keepdims=True)
     starved = width > _STARVED * width.min(axis=1, keepdims=True)
-    blame = blame + np.where(scale > 0, scale, 1.0) * width * np.where(starved & (blame > 0), 1.0, _TIE_BREAK)
-    return blame.argmax(axis=1).tolist()
+    hopeless = width > _STARVED**1.5 * width.min(axis=1, keepdims=True)  # its slopes may vanish at the center alone
+    return blame + np.where(scale > 0, scale, 1.0) * width * np.where(starved & (blame > 0) | hopeless, 1.0, _TIE_BREAK)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..proof.linear import System, closed_loop_matrix
+from ..proof.loop import ClosedLoop
 from ..proof.rounding import Array
 
 
@@ -14,6 +15,18 @@ class Loop:
 
     plant: System
     controller: System
+    tracking: System | None = None  # the closed loop from the references to the outputs, if it is linear in them
+
+    @staticmethod
+    def of(loop: ClosedLoop) -> "Loop":
+        """From a loop of plain arrays."""
+        plant, law, own, m = loop.plant, loop.law, loop.own, loop.outputs
+        sensors = plant.sensors(loop.measured)
+        return Loop(
+            System(plant.transition, plant.drive, sensors, np.zeros((len(sensors), loop.inputs)), discrete=True),
+            System(law[:own, :own], law[:own, own + m :], law[own:, :own], law[own:, own + m :], discrete=True),
+            System(loop.A, loop.signals.state[:, :m], -loop.error_rows, np.zeros((m, m)), discrete=True),
+        )
 
     def poles(self) -> Array:
         return np.linalg.eigvals(closed_loop_matrix(self.plant, self.controller))

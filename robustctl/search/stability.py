@@ -8,7 +8,7 @@ from ..errors import SpecificationError
 from ..job import Job
 from ..proof.box import Box
 from ..proof.family import Family, Values, autonomous, within_radius
-from ..proof.linear import System
+from ..proof.linear import System, growth_rate
 from ..proof.rounding import Array
 from ..runtime.arithmetic import Numeric
 from ..runtime.document import Json
@@ -24,7 +24,7 @@ def slowest_sampled(box: Box, loop: Callable[[Values], Numeric]) -> tuple[Array,
     def model(values: Values) -> System:
         return replace(autonomous(loop(values)), discrete=True)
 
-    return least_stable(Family(box, model))
+    return least_stable(box, lambda points: growth_rate(Family(box, model).at(points).A, discrete=True))
 
 
 def sampled_proof(

@@ -23,6 +23,8 @@ from ..runtime.document import Json, PathLike
 from .loading import ProblemSource, path_of, problem_of, raw_problem, with_warnings
 from .verify import derived_bounds
 
+FRAGILE = 2.5  # a peak sensitivity; the textbooks' advice is 1.2 to 2
+
 
 def init(method: str, output: PathLike | None = None, *, force: bool = False) -> str:
     """A commented problem that designs as it stands. It is also written to `output`, if that is new."""
@@ -49,6 +51,7 @@ def _with_schema_keywords(node: Json) -> Json:
     if not isinstance(node, dict):
         return node
     keywords = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
+    keywords["oneOf"] = "anyOf"  # a table may fit both forms of a key
     return {keywords.get(key, key): _with_schema_keywords(entry) for key, entry in node.items()}
 
 
@@ -124,6 +127,12 @@ def solve(command: str, problem: ProblemBase, doubts: Sequence[str] = (), progre
     warnings = list(file.warnings)
     draft.review(figures, warnings)
     warnings[:0] = doubts
+    peak = next((figures[name].value for name in ("sensitivity_bound", "peak_sensitivity") if name in figures), 0.0)
+    if peak > FRAGILE:
+        warnings.append(
+            f"The peak sensitivity is {peak:.3g}, and above {FRAGILE:g} a loop is fragile: it rings, and an error of "
+            f"{100 / peak:.2g} % in the plant's gain or phase could make it unstable."
+        )
     if allowance.spent > WORK_LIMIT:
         warnings.append(f"The proof is long: verify, export and report need --work-limit {np.ceil(allowance.spent):g}.")
     figures = {name: replace(figure, value=json_ready(figure.value)) for name, figure in figures.items()}
@@ -142,8 +151,10 @@ def _figure(bound: Bound) -> Figure:
     value = np.array(bound.value, dtype=float)
     if not np.isfinite(value).all():
         raise CheckError(f"no certificate found for the {bound.meaning}")
-    written = rounded_up((value * (1 + 1e-6)).tolist(), 7) if bound.computed else value.tolist()
-    return Figure(written, "proved", bound.meaning, bound.unit, bound.assumes)
+    if not bound.from_certificate:
+        room = 10.0 ** (1 - bound.digits) * (1 if bound.side == "upper" else -1)
+        value = np.array(rounded_up((value * (1 + room)).tolist(), bound.digits, bound.side))
+    return Figure(value.tolist(), "proved", bound.meaning, bound.unit, bound.assumes, bound.side)
 
 
 def _provenance(command: str, problem: ProblemBase, draft: Draft) -> dict[str, Json]:

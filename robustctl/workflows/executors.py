@@ -114,7 +114,9 @@ class _Cluster:
                 result.set_exception(RuntimeError(f"{type(error).__name__}: {error}"))
 
         with self._answering():
-            _in_time(lambda: self.client.submit(solve_on_cluster, json.dumps(task), pure=False)).add_done_callback(finished)
+            _in_time(lambda: self.client.submit(solve_on_cluster, json.dumps(task), pure=False)).add_done_callback(
+                finished
+            )
         return result
 
     def threads(self) -> int:

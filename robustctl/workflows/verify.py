@@ -60,7 +60,9 @@ def recheck(file: GainFile, problem: ProblemBase, allowance: Allowance) -> dict[
             raise CheckError(f"is not in the unit '{bounds[name].unit}' that it is proved in", key=f"figures.{name}")
         proved = np.array(bounds[name].value, dtype=float)
         claim = Fields({name: file.figures[name].value}, "figures.").array(name, *proved.shape)
-        if not np.all(proved <= claim):
+        if file.figures[name].side != bounds[name].side:
+            raise CheckError(f"is not marked as the {bounds[name].side} bound that it is", key=f"figures.{name}")
+        if not np.all(proved <= claim if bounds[name].side == "upper" else proved >= claim):
             raise CheckError(
                 f"claims {numbers_text(claim, 7)}, but the certificate gives only {numbers_text(proved, 7)}",
                 key=f"figures.{name}",
@@ -73,8 +75,8 @@ def _require_met(file: GainFile, problem: ProblemBase, bounds: dict[str, Bound])
     stated = Fields(
         {name: figure.value for name, figure in file.figures.items() if figure.basis == "simulated"}, "figures."
     )
-    for requirement in load_method(file.method).checker().requirements(problem):
-        if requirement.limit is None:
+    for requirement in load_method(file.method).checker().requirements(problem, file):
+        if requirement.limit is None or not requirement.binding:
             continue
         reached = {name: bounds[name].value for name in requirement.figures if name in bounds}
         if requirement.simulated:
@@ -85,7 +87,7 @@ def _require_met(file: GainFile, problem: ProblemBase, bounds: dict[str, Bound])
             )
             raise CheckError(
                 f"requires {numbers_text(requirement.limit, 7)}, but {found}; design again",
-                key=f"problem.design.{requirement.key}",
+                key=f"problem.{requirement.key}",
             )
 
 

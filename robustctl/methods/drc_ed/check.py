@@ -51,8 +51,8 @@ def sampled_loop(problem: Problem, model: law.Model, gains: law.Gains) -> Callab
     return lambda values: closed_loop_matrix(SampledMotor(problem, values).system, control)
 
 
-def requirements(problem: Problem) -> list[Requirement]:
-    return [Requirement("error_max", problem.design.error_max, ("error_bound",))]
+def requirements(problem: Problem, file: GainFile) -> list[Requirement]:
+    return [Requirement("design.error_max", problem.design.error_max, ("error_bound",))]
 
 
 def check(problem: Problem, file: GainFile, allowance: Allowance) -> dict[str, Bound]:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ...files.gain_file import Figure
-from ...proof.responses import time_grid
+from ...proof.linear import System
+from ...proof.peak_gain import peak_gains
 from ...runtime.laws import drc_ed as law
-from ...search.estimates import estimated_gains
 from .budget import Budget
 from .current_loop import Electrical, coefficients
 from .problem import GainsSection, Problem
@@ -77,8 +77,10 @@ def figures(
     surface = radius * np.sqrt(np.maximum(1, 2 * w2 * np.linalg.eigvalsh(electrical.P)[-1]))
     i, j = np.unravel_index(np.nan_to_num(surface, nan=np.inf).argmin(), surface.shape)
     A = np.array([[0, 1], [-gains.psi0, -gains.psi1]])
-    grid = time_grid(np.linalg.eigvals(A), decay=15.0, fineness=0.3)
-    filtered = estimated_gains(A[None], np.eye(2)[None, :, 1:], np.eye(2)[None, 1:], grid).item() if grid else np.inf
+    sliding = System(
+        A, np.eye(2)[:, 1:], np.eye(2)[1:], np.zeros((1, 1))
+    )  # from the sliding variable to the speed error
+    filtered = peak_gains(sliding.batched(1), 0, halvings=4).upper.item()
     K_e = gains.eta / 2 * electrical.B @ electrical.P
     return result | {
         "T": shown(electrical.T, "Proposition 1's transform, from (x3, x4) to the companion form"),

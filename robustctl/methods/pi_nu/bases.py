@@ -10,8 +10,8 @@ from ...proof.matrix_functions import finite_or_identity
 from ...proof.rounding import Array
 from ...proof.vertices import RationalMatrix
 from ...runtime.document import Json
-from .majorant import Majorant, affordable, grid_cells, majorant
-from .model import Feedback, error_dynamics
+from .continuous import Feedback, error_dynamics
+from .majorant import Majorant, affordable, majorant
 from .problem import Problem
 
 _AUTOMATIC_VERTICES = 2048
@@ -39,7 +39,7 @@ def lyapunov_basis(A: Array) -> Array:
 
 def _on_grid(problem: Problem, K: Feedback, form: RationalMatrix, counts: list[int]) -> tuple[Array, Majorant]:
     box = problem.box
-    low, high = grid_cells(box, counts)
+    low, high = box.grid(counts)
     centers = box.columns((low + high) / 2)
     A = finite_or_identity(error_dynamics(problem.plant.model.at(centers), K)[0] + np.zeros((len(low), 1, 1)))[1]
     vertices = form.vertices(low, high)
@@ -54,10 +54,8 @@ def _on_grid(problem: Problem, K: Feedback, form: RationalMatrix, counts: list[i
     return bases, result
 
 
-def majorant_proof(
-    problem: Problem, K: Feedback, form: RationalMatrix, job: Job
-) -> tuple[dict[str, Json], float] | None:
-    """A `MajorantProof` and its time constant, or None if it is unstable on the cells given or affordable.
+def majorant_proof(problem: Problem, K: Feedback, form: RationalMatrix, job: Job) -> dict[str, Json] | None:
+    """A `MajorantProof`, or None if it is unstable on the cells given or affordable.
 
     Without `design.cells`, the grid is doubled along its most rewarding axis until that gains under 2 %.
     """
@@ -85,4 +83,4 @@ def majorant_proof(
         counts, bases, result = finer
     if not np.isfinite(result.error).all():
         return None
-    return {"structure": form.structure, "counts": counts, "bases": bases.tolist()}, float(result.time_constant.max())
+    return {"structure": form.structure, "counts": counts, "bases": bases.tolist()}

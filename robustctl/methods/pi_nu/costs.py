@@ -1,154 +1,113 @@
-"""Quick estimates of what a candidate's proof would give, at a few parameter points."""
+"""The objectives (70)–(72) of a search, and the limits that it must keep."""
 
-from dataclasses import dataclass
-from itertools import product
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from ...plants.model import Matrices
-from ...plants.sampling import zero_order_hold
-from ...proof.blocks import block
-from ...proof.linear import center, growth_rate
-from ...proof.matrix_functions import finite_or_identity
-from ...proof.responses import time_grid
 from ...proof.rounding import Array
-from ...search.estimates import estimated_gains
-from .bases import eigenvector_bases, lyapunov_basis
-from .majorant import grid_cells
-from .model import BoundedSignals, Feedback, error_dynamics, error_rows, signal_bounds
+from ...proof.running import INPUT, RunningLoop
+from ...runtime.arithmetic import Numeric
+from ...search.goals import Figures, Goal, constant, exponential_of, largest, logarithm, rows_of
 from .problem import Problem
-from .spaces import kp_limit
 
-_MAX_PANELS = 4000
-_PENALTY = 30.0  # cost per unit of log excess over a requirement
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """Arrays [candidate, point, …]."""
-
-    error: Array
-    effort: Array
-    size: Array  # of the whole error vector
-    time_constant: Array
+DEFAULT_SENSITIVITY = 2.0  # the usual limit; it leaves a gain margin of 2 and a phase margin of 29°
+_TIE_BREAK = 0.02  # the weight of a figure that only decides between designs that are otherwise as good
+_HIDDEN_MODES = 0.003  # the weight of the time constant, which keeps modes that the error does not show off the circle
+_OBSERVER_MARGIN = 0.3  # the weight of the sensitivity, where nothing else would keep a free observer robust
 
 
-class Costs:
-    def __init__(self, problem: Problem, points: Array) -> None:
-        self.problem, self.points, self.bounded = problem, points, BoundedSignals(problem)
-        self.channels, self.limit = self.bounded.channels, kp_limit(problem)
-        self.plant = self._plants(points)
-        # Where the search sets the speed, the loop must stay stable at a longer period. That keeps the sampled
-        # loop close to the continuous one that the error bound is for.
-        stretch = 6.0 if not problem.design.placed else 2.0 if problem.design.scale_range else 1.0
-        self.period = problem.sample_time * stretch
-        self.sampled = [center(M) for M in zero_order_hold(self.plant.A, self.plant.B, self.period)]
-        if problem.design.bound == "majorant":
-            box = problem.box
-            count = problem.design.cells or max(1, int(32 ** (1 / max(len(box.ranges), 1)) + 0.01))
-            low, high = grid_cells(box, [count] * len(box.ranges))
-            ends = np.array(list(product((False, True), repeat=len(box.ranges))), dtype=bool)
-            self.centers = self._plants((low + high) / 2)
-            self.corners = self._plants(np.where(ends[:, None], high, low).reshape(len(ends) * len(low), -1))
+class Limit(NamedTuple):
+    key: str
+    value: Array  # that the proved figure must keep
+    room: Array | float  # the search keeps its estimate this factor lower, as a proved figure lies a little above it
+    soft: bool = False  # missing it is a warning, and no error
 
-    def _plants(self, points: Array) -> Matrices:
-        plant = self.problem.plant.model.at(self.problem.box.columns(points))
-        return Matrices(*(M + np.zeros((len(points), 1, 1)) for M in plant))
 
-    @staticmethod
-    def _spread(K: Feedback) -> Feedback:
-        return Feedback(K.Kp[:, None], K.Ki[:, None], K.Ks[:, None], K.observer)
+def limits_of(problem: Problem, loop: RunningLoop) -> dict[str, Limit]:
+    """By the names of their figures in a search."""
+    design, free = problem.design, not problem.design.placed
+    sensitivity = design.sensitivity_max or (DEFAULT_SENSITIVITY if free else None)
+    limited = loop.limits and INPUT in loop.peaks
+    given = {
+        "error": ("design.error_max", design.error_max, 1.005, False),
+        "time_constant": ("design.time_constant_max", design.time_constant_max, 1.02, False),
+        "effort": ("design.effort_max", design.effort_max, 1.01, False),
+        "sensitivity": (
+            "design.sensitivity_max",
+            sensitivity,
+            1 + 0.6 * min(design.gap, 0.02),
+            not design.sensitivity_max,
+        ),
+        "unmodelled": ("plant.unmodelled", None if loop.unmodelled is None else 1.0, 1.02, False),
+        "input": ("runtime.input_limits", loop.input_room.tolist() if limited else None, 1.01, True),
+    }
+    limits = {
+        name: Limit(key, np.array(value), room, soft) for name, (key, value, room, soft) in given.items() if value
+    }
+    if sensitivity:  # no loop's is below one
+        limits["sensitivity"] = limits["sensitivity"]._replace(room=min(limits["sensitivity"].room, sensitivity**0.3))
+    return limits
 
-    def growth_rate(self, K: Feedback) -> Array:
-        """The slowest pole's real part [candidate, point]."""
-        return growth_rate(error_dynamics(self.plant, self._spread(K))[0], False)
 
-    def sampled_growth(self, K: Feedback) -> Array:
-        """The same for the sampled loop, nearly enough: the controller's states take Euler steps."""
-        K, (transition, inputs), n = self._spread(K), self.sampled, self.problem.sizes.states
-        step = self.plant._replace(A=(transition - np.eye(n)) / self.period, B=inputs / self.period)
-        if K.observer:
-            A, B, C, L = K.observer
-            transition, both = map(center, zero_order_hold(A, np.hstack([B, L]), self.period))
-            B, L = np.hsplit(both / self.period, [B.shape[1]])
-            K = Feedback(K.Kp, K.Ki, K.Ks, ((transition - np.eye(n)) / self.period, B, C, L))
-        rate = error_dynamics(step, K)[0]
-        return growth_rate(np.eye(rate.shape[-1]) + self.period * rate, True) / self.period
+def _held(limits: Mapping[str, Limit]) -> dict[str, Numeric]:
+    return {name: limit.value / limit.room for name, limit in limits.items()} | {"gains": 1.0}
 
-    def excess(self, K: Feedback) -> Array:
-        """By what fraction each gain is over its limit [candidate, gain]."""
-        parts = [abs(K.Kp) / np.maximum(self.limit, 1e-300)] if self.problem.design.kp == "cancel" else []
-        parts.append(abs(block([[K.Ki, K.Ks]])) / (self.problem.design.gain_max or np.inf))
-        return np.hstack([part.reshape(len(part), -1) for part in parts]) - 1
 
-    def estimate(self, K: Feedback) -> Estimate:
-        system = self.bounded.system(self.plant, self._spread(K), self.channels)
-        batch = system.A.shape[:2]
-        system = system.map(lambda M: np.broadcast_to(M, batch + M.shape[-2:]).reshape(np.prod(batch), *M.shape[-2:]))
-        finite, A = finite_or_identity(system.A)
-        poles = np.linalg.eigvals(A)
-        rate = poles.real.max(axis=1)
-        # An almost undamped candidate would take too long to integrate, and is no good anyway.
-        stable = finite & ((-poles.real / abs(poles)).min(axis=1) > 4 / _MAX_PANELS)
-        gains = np.full(system.D.shape, np.inf)
-        if stable.any() and len(self.channels) and (grid := time_grid(poles[stable], decay=13.0, fineness=0.4)):
-            length = sum(panels for _, panels in grid) * A[0].size
-            for part in np.array_split(np.flatnonzero(stable), min(stable.sum(), 1 + stable.sum() * length // 100_000)):
-                gains[part] = estimated_gains(A[part], system.B[part], system.C[part], grid) + abs(system.D[part])
-        peaks = np.nan_to_num(self.bounded.peaks(gains), nan=np.inf, posinf=np.inf)
-        error, effort, _ = self.bounded.parts(peaks.reshape(*batch, -1))
-        time_constant = np.where(rate < 0, -1 / rate, np.inf).reshape(batch)
-        return Estimate(error, effort, np.linalg.norm(error, axis=-1), time_constant)
+def own_goal(problem: Problem, limits: Mapping[str, Limit], *, free_observer: bool) -> Goal:
+    """The problem's own objective."""
+    design = problem.design
+    size, time = (f"majorant_{name}" if design.bound == "majorant" else name for name in ("size", "time_constant"))
+    robust = free_observer and "sensitivity" not in limits
 
-    def majorant_rates(self, K: Feedback) -> tuple[Array, Array]:
-        """The majorant's α and c·β [candidate, cell], taken at the cells' plain corners."""
-        K = self._spread(K)
-        A = finite_or_identity(error_dynamics(self.centers, K)[0])[1]
-        Z, crowded = eigenvector_bases(A)
-        if crowded.any():
-            Z[crowded] = [lyapunov_basis(M) for M in A[crowded]]
-        Ac, G = (M.reshape(len(Z), -1, Z.shape[1], *M.shape[-2:]) for M in error_dynamics(self.corners, K))
-        W = np.linalg.inv(Z)[:, None]
-        moved = finite_or_identity(W @ Ac @ Z[:, None])[1]
-        alpha = np.linalg.eigvalsh((moved + moved.mT) / 2)[..., -1].max(axis=1)
-        inputs = np.array(list(product(*({b, -b} for b in signal_bounds(self.problem)[0])))).T
-        beta = np.linalg.norm(W @ G @ inputs, axis=-2).max(axis=(1, 3))
-        return alpha, beta * np.linalg.norm(error_rows(self.problem, Z.shape[-1]) @ Z, 2, axis=(-2, -1))
-
-    def costs(self, K: Feedback) -> Array:
-        """The objective (70)–(72) on a log scale [candidate, term], with penalties for missed requirements."""
-        design, found = self.problem.design, self.estimate(K)
-        size, tau = found.size, found.time_constant
-        if design.bound == "majorant":
-            alpha, reach = self.majorant_rates(K)
-            tau = np.where(alpha < 0, -1 / alpha, np.inf)
-            size = tau * reach
-        worst, slowest = size.max(axis=1, keepdims=True), tau.max(axis=1, keepdims=True)
-        error, time = np.log(size + 1e-150), np.log(slowest)
-
+    def terms(figures: Figures) -> Array:
         if design.objective == "weighted":
-            misses = (worst - design.error_target) ** 2, (slowest - design.time_constant_target) ** 2
-            terms = np.log(design.weights[0] * misses[0] + design.weights[1] * misses[1] + 1e-150) / 2
-        elif design.objective == "time-constant":
-            # The time constant leaves Kp free, so the error breaks the tie.
-            terms = _towards(np.log(tau), design.time_constant_target) + 0.02 * error.max(axis=1, keepdims=True)
-        else:
-            terms = _towards(error, design.error_target)
-            if not design.placed or not len(self.channels):
-                terms = terms + 0.02 * time  # keeps modes that the error does not see away from the axis
+            misses = []
+            for name, target, weight in zip(
+                (size, time), (design.error_target, design.time_constant_target), design.weights
+            ):
+                value, *slopes = exponential_of(largest(figures[name]))
+                misses.append(weight * (value - target) * np.array([value - target, *(2 * np.array(slopes))]))
+            return logarithm(sum(misses) + constant(1e-150, misses[0]))[None] / 2
+        if design.objective == "time-constant":  # which leaves Kp free
+            return _towards(figures[time], design.time_constant_target) + _TIE_BREAK * largest(figures[size])
+        error = _towards(figures[size], design.error_target)
+        return error if design.placed and not free_observer else error + _HIDDEN_MODES * largest(figures[time])
 
-        # Requirements bind the proved figures, which lie a little above these estimates.
-        required = [
-            (found.error * (1 + design.gap), design.error_max),
-            (found.effort * 1.02, design.effort_max),
-            (found.time_constant * 1.02, design.time_constant_max),
-        ]
-        missed = [np.log(value / limit + 1e-9).reshape(len(value), -1) for value, limit in required if limit]
-        return np.hstack([terms, *(terms.max(axis=1, keepdims=True) + _PENALTY * miss for miss in missed)])
+    def objective(figures: Figures) -> Array:
+        return terms(figures) + _OBSERVER_MARGIN * largest(figures["sensitivity"]) if robust else terms(figures)
+
+    watched = {size, *[time] * (design.objective != "error"), *["sensitivity"] * robust}
+    return Goal(objective, frozenset(watched), _held(limits))
+
+
+def lowering(name: str, limits: Mapping[str, Limit]) -> Goal:
+    """Bring one figure as near to its limit as the other limits allow."""
+    limit = limits[name].value / limits[name].room
+
+    def objective(figures: Figures) -> Array:
+        # Without a thought for the error, the lowest sensitivity or input is that of a loop that does nothing.
+        excess = rows_of(figures[name] - constant(np.log(limit), figures[name]))
+        return np.where(excess[:, :1] > -20, excess, constant(-20.0, excess)) + _TIE_BREAK / 4 * largest(
+            figures["size"]
+        )
+
+    others = {other: each for other, each in limits.items() if other != name}
+    return Goal(objective, frozenset({name, "size"}), _held(others))
 
 
 def _towards(logs: Array, target: float) -> Array:
     """Terms whose largest is least when the largest of `logs` meets the target."""
     if not target:
-        return logs
-    return np.hstack([logs - np.log(target), np.log(target) - logs.max(axis=1, keepdims=True)])
+        return rows_of(logs)
+    misses = rows_of(logs) - constant(np.log(target), logs)
+    return np.vstack([misses, -largest(misses)])
+
+
+def gentle_goal(limits: Mapping[str, Limit], size: float) -> Goal:
+    """The most robust loop whose error is within `size`."""
+
+    def objective(figures: Figures) -> Array:
+        return rows_of(figures["sensitivity"]) + 5 * _TIE_BREAK * largest(figures["time_constant"])
+
+    return Goal(objective, frozenset({"sensitivity"}), _held(limits) | {"size": size})

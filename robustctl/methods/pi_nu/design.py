@@ -1,57 +1,141 @@
 """`design` and `analyze` for PIν."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
+from ...errors import InputError, SpecificationError
+from ...files.gain_file import Figure
 from ...job import Job
-from ...search.branch import Unstable
+from ...search.branch import Unproved, Unstable
 from ..contract import Draft, given_gains
-from .certify import certify
+from .certify import Certified, certify
 from .conditions import require_conditions
-from .model import Feedback
-from .problem import Problem
-from .spaces import observer_gain
+from .conflicts import Settled, settle
+from .continuous import NO_IDEAL_LOOP, has_ideal_loop
+from .costs import gentle_goal
+from .layout import Layout
+from .placing import placed_observer
+from .problem import PLAIN_FEEDBACK, Problem
 from .tuning import Search
 
-_ROUNDS = 5
+_ROUNDS = 4  # of searching and proving
+_SURPRISE = 1.01  # a figure that the proof finds this much above its estimate is worth another search
+_LOOSE = 1.25  # a bound this far above what is attained is worth trying a gentler design for
+_GENTLER = (1.15, 2.0, 5.0)  # factors of error that are given up, in turn, for a loop that is easier to prove
 
 
 def analyze(problem: Problem, job: Job) -> Draft:
-    gains = given_gains(problem)
-    require_conditions(problem, placing=False, observing=bool(problem.observer or "L" in gains))
+    gains, warnings = given_gains(problem), list[str]()
+    if gains["Ki"] and not np.any(gains["Ki"]):
+        raise InputError(f"is zero, which leaves the integrators adrift; {PLAIN_FEEDBACK}", key="gains.Ki")
     if "L" not in gains and problem.observer:
-        gains["L"] = observer_gain(problem)
-    return certify(problem, Feedback.of(problem, gains), job)[0]
+        require_conditions(problem, placing=False, observing=True)
+        gains["L"], warnings = placed_observer(Layout(problem, observed=True))
+    try:
+        draft = certify(problem, gains, job).draft
+    except SpecificationError:
+        require_conditions(problem, placing=False, observing="L" in gains)  # if no gains could do, say that instead
+        raise
+    draft.file.warnings.extend(warnings)
+    return draft
 
 
 def design(problem: Problem, job: Job) -> Draft:
-    """Optimise on a few plants, prove over the box, and go round again if the proof finds a worse plant."""
-    require_conditions(
-        problem,
-        placing=problem.design.placed,
-        observing=problem.observer is not None or not problem.plant.model.physical,
-    )
     job.begin("searching for gains")
+    if problem.design.bound == "majorant" and not has_ideal_loop(problem):
+        raise InputError(f'cannot be "majorant", which {NO_IDEAL_LOOP}; use "peak"', key="design.bound")
+    observing = problem.observer is not None or not problem.plant.model.physical
+    require_conditions(problem, placing=problem.design.placed, observing=observing)
     search = Search(problem, job.share(0.5))
-    for remaining in reversed(range(_ROUNDS)):
-        best = search.best()
-        scale = best.space.scale(best.optimum.x) if best.space.scale else 1.0
-        try:
-            draft, peaks = certify(problem, best.feedback, job, scale)
-        except Unstable as unstable:
-            if not remaining:
-                raise
-            search.include(unstable.point[None])
-            continue
-        m = problem.sizes.outputs
-        with np.errstate(all="ignore"):
-            expected = search.costs.estimate(best.batch).error[0].max(axis=0)
-        surprising = peaks.attained[:m] > 1.01 * expected
-        if not (remaining and surprising.any() and search.job.remaining > 0):
-            break
-        search.include(peaks.points[:m][surprising])
+    settled, certified = _searched_and_proved(search, job)
+    if certified is None or certified.looseness > _LOOSE or certified.missed(settled.limits):
+        settled, certified = _gentler(search, settled, certified, job)
+
+    file = certified.draft.file
+    file.warnings[:0] = [*search.warnings, *settled.warnings]
+    active = ", ".join(search.active_limits(settled.candidate, settled.limits))
+    file.figures["active_limits"] = Figure(active or "none", "informative", "what stops the search")
     scaled = problem.design.scale or problem.design.scale_range
     if scaled and not problem.design.placed:
-        draft.file.warnings.append("design.scale has no effect without design.poles.")
+        file.warnings.append("design.scale has no effect without design.poles.")
     if problem.design.pattern and not scaled:
-        draft.file.warnings.append("The poles' bandwidth is 1 rad/s; design.scale sets another.")
-    return draft
+        file.warnings.append("The poles' bandwidth is 1 rad/s; design.scale sets another.")
+    if search.job.remaining <= 0 < job.remaining and not search.tuner.converged:
+        file.warnings.append("The search ran out of time before it had converged; raise design.time_limit.")
+    return replace(certified.draft, solver=search.solver or None)
+
+
+def _certified(search: Search, settled: Settled, job: Job) -> Certified:
+    candidate = settled.candidate
+    sensitivity = settled.limits.get("sensitivity")
+    scaling = np.exp(candidate.logs) if sensitivity else None
+    return certify(
+        search.problem,
+        search.gains(candidate),
+        job,
+        designed=True,
+        scale=search.scale(candidate),
+        scaling=scaling,
+        sensitivity_max=float(sensitivity.value) if sensitivity else None,
+    )
+
+
+def _searched_and_proved(search: Search, job: Job) -> tuple[Settled, Certified | None]:
+    """Search again while the proof finds plants, or figures, that the search did not reckon with."""
+    settled, limits = settle(search, search.limits), dict(search.limits)
+    for remaining in reversed(range(_ROUNDS)):
+        try:
+            certified = _certified(search, settled, job)
+        except Unstable as unstable:
+            if not (remaining and search.tuner.include(unstable.point[None])):
+                raise
+        except Unproved:
+            return settled, None
+        else:
+            missed, worst = certified.missed(settled.limits), settled.candidate.worst
+            surprising = [
+                name
+                for name, found in certified.attained.items()
+                if name in worst
+                and (name in missed or name == "error")
+                and np.any(found.values > worst[name].max() * (1.002 if name in missed else _SURPRISE))
+            ]
+            if not (remaining and search.job.remaining > 0):
+                break
+            if not any([search.tuner.include(certified.attained[name].points) for name in surprising]):  # noqa: C419
+                if not missed:
+                    break
+                for name, excess in missed.items():
+                    limits[name] = limits[name]._replace(room=limits[name].room * min(excess, 1.5) * 1.003)
+        try:
+            settled = settle(search, limits, [settled.candidate])
+        except SpecificationError:
+            if limits == search.limits:
+                raise
+            break
+    return settled, certified
+
+
+def _gentler(search: Search, settled: Settled, certified: Certified | None, job: Job) -> tuple[Settled, Certified]:
+    """Give up some error for a lower sensitivity and faster poles, which is where a proof is easier."""
+    error = settled.candidate.worst["size"].max()
+    for factor in () if search.problem.design.placed else _GENTLER:
+        usable = certified is not None and not certified.missed(settled.limits)
+        if job.remaining <= 0 or (certified and usable and certified.looseness < factor):
+            break
+        goal = gentle_goal(settled.limits, factor * error)
+        found = search.best(goal, [*search.promising(goal)[:2], settled.candidate])
+        if not found.feasible:
+            continue
+        warning = (
+            f"The proof did not close on the best design found, whose error is about {error:.3g}. This is a gentler one. "
+            "Limits on the gains, or bounds on the sensors' noise, often make the best design one that can be proved."
+        )
+        fallback = Settled(found, settled.limits, [*settled.warnings, warning])
+        with suppress(SpecificationError):
+            other = _certified(search, fallback, job)
+            if not other.missed(settled.limits) and not (certified and usable and certified.size <= other.size):
+                return fallback, other
+    return settled, certified or _certified(search, settled, job)

@@ -1,47 +1,49 @@
-"""The figures of a PIν design that are computed at single plants."""
+"""Figures of the paper's continuous loop at single plants, for comparison with the paper."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from ...files.gain_file import Figure, GainFile
 from ...proof.affine import Affine
 from ...proof.family import Family
-from ...proof.linear import System
-from ...search.branch import Partition
-from .model import BoundedSignals, Feedback
+from ...proof.linear import System, growth_rate
+from ...proof.peak_gain import peak_gains
+from ...proof.rounding import Array
+from .continuous import BoundedSignals, Feedback, signal_bounds
 from .problem import Problem
-from .sampling import sampled_peaks
+
+_SURVEYED_STATES = 8  # a larger loop is looked at only where the sampled one is worst
 
 
-def add_figures(
-    problem: Problem, K: Feedback, file: GainFile, peaks: Partition, time_constant: float, scale: float | None
-) -> None:
-    box, bounded, design = problem.box, BoundedSignals(problem), problem.design
-    m = problem.sizes.outputs
-    points = np.unique(np.vstack([box.survey(16), peaks.points]), axis=0)
-    gains = bounded.family(K, channels=slice(None)).attained(points)[:, :m]
-    errors = bounded.peaks(gains[..., bounded.channels])[:, :m]
-    figures = file.figures
-    figures["error_attained"] = Figure(
-        peaks.attained[:m].tolist(), "checked", "peak error that some plant and input reach"
+def add_paper_figures(problem: Problem, file: GainFile, worst: Array, *, designed: bool) -> None:
+    box, bounded, m, K = problem.box, BoundedSignals(problem), problem.sizes.outputs, Feedback.of(problem, file.gains)
+    points = np.unique(
+        np.vstack([box.survey(16), worst])
+        if problem.sizes.states <= _SURVEYED_STATES and len(box.ranges) <= 5
+        else worst,
+        axis=0,
     )
-    if box.ranges:
-        figures["worst_parameters"] = Figure([box.named(p) for p in peaks.points[:m]], "checked", "where they reach it")
-    if m > 1:
-        figures["error_norm_attained"] = Figure(
-            float(np.linalg.norm(errors, axis=1).max()), "checked", "largest 2-norm of the outputs' peaks"
-        )
-    if (sampled := sampled_peaks(problem, file, peaks.points[:m], time_constant)) is not None:
-        figures["sampled_error_attained"] = Figure(
-            sampled, "checked", "the same plants' peak error in the sampled loop"
-        )
-    figures["time_constant"] = Figure(time_constant, "checked", "slowest time constant found", "s")
-    figures["peak_gains"] = Figure(gains.max(axis=0).tolist(), "checked", "peak error per unit of each signal bound")
-    if design.kp == "cancel" and scale is not None:
-        figures["next_order_gains"] = Figure(
-            _next_order(problem, K), "checked", "nominal peak error per unit of the reference's next derivative"
-        )
-    if scale is not None and design.placed:
-        figures["scale"] = Figure(scale, "informative", "the factor g on the poles")
+    family = bounded.family(K, channels=slice(None))
+    system = family.over(points, points)
+    found = peak_gains(replace(system, C=system.C[:, :m], D=system.D[:, :m]), 0, halvings=5)
+    if not found.stable.all():  # a loop that is designed for its samples need not work without them
+        return
+    errors = found.attained @ signal_bounds(problem)[0]
+    slowest = -1 / growth_rate(system.A.center, discrete=False).max()
+    figures = {
+        "continuous_error_attained": Figure(
+            errors.max(axis=0).tolist(), "checked", "peak error of the paper's continuous loop"
+        ),
+        "continuous_time_constant": Figure(float(slowest), "checked", "its slowest time constant", "s"),
+        "peak_gains": Figure(
+            found.attained.max(axis=0).tolist(), "checked", "its peak error per unit of each signal bound"
+        ),
+    }
+    if problem.design.kp == "cancel" and designed:
+        meaning = "its nominal peak error per unit of the reference's next derivative"
+        figures["next_order_gains"] = Figure(_next_order(problem, K), "checked", meaning)
+    file.figures.update(figures)
 
 
 def _next_order(problem: Problem, K: Feedback) -> list[list[float]]:

@@ -8,18 +8,25 @@ where α and β are convex in the loop's matrices. So α is largest at a vertex,
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
+from math import prod
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
+from ...errors import CheckError
+from ...files.problem_file import validate
+from ...files.values import Section
 from ...plants.model import Matrices
 from ...proof.affine import Affine
 from ...proof.blocks import block
-from ...proof.box import Box
+from ...proof.claims import Bound
 from ...proof.matrix_functions import inverse, largest_eigenvalue
 from ...proof.ratios import TooComplex
 from ...proof.rounding import GROW, Array, upper_norm, upper_product
 from ...proof.vertices import RationalMatrix, rational_matrix
-from .model import Feedback, error_dynamics, error_rows, signal_bounds
+from ...runtime.document import Json
+from .continuous import CONTINUOUS, FROM_REST, Feedback, error_dynamics, error_rows, signal_bounds
 from .problem import Problem
 
 MAX_NUMBERS = 4_000_000  # in the vertex matrices of all cells together
@@ -47,12 +54,6 @@ def closed_loop_form(problem: Problem, K: Feedback) -> RationalMatrix:
     return rational_matrix(problem.box, problem.plant.model.matrices, combine)
 
 
-def grid_cells(box: Box, counts: list[int]) -> tuple[Array, Array]:
-    """The lower and upper corners of an even grid of cells."""
-    edges = [np.linspace(low, high, count + 1) for low, high, count in zip(box.low, box.high, counts)]
-    return np.array(list(product(*(e[:-1] for e in edges)))), np.array(list(product(*(e[1:] for e in edges))))
-
-
 def affordable(form: RationalMatrix, cells: int) -> bool:
     return cells * form.count * max(form.shape[0] * form.shape[1], len(form.exponents)) <= MAX_NUMBERS
 
@@ -78,3 +79,39 @@ def majorant(problem: Problem, vertices: Affine, bases: Array) -> Majorant:
     error = upper_product(reach, np.sqrt(largest_eigenvalue(HZ @ HZ.mT)) * GROW, times=np.multiply)
     outputs = upper_product(reach[:, None], upper_norm(HZ.magnitude, axis=-1) * GROW, times=np.multiply)
     return Majorant(tau, error, outputs)
+
+
+class MajorantProof(Section):
+    structure: str = ""
+    counts: list[Annotated[int, Field(ge=1)]]
+    bases: list[list[list[float]]]
+
+
+def majorant_bounds(problem: Problem, K: Feedback, certificate: Json) -> dict[str, Bound]:
+    proof = validate(MajorantProof, certificate, prefix="certificate.majorant.")
+    try:
+        form = closed_loop_form(problem, K)
+    except (TooComplex, ZeroDivisionError, OverflowError):
+        raise CheckError("the loop has no usable vertex set") from None
+    size, cells = form.shape[0], prod(proof.counts)
+    shapes = {(len(basis), len(row)) for basis in proof.bases for row in basis or [[]]}
+    if len(proof.counts) != len(problem.box.ranges) or len(proof.bases) != cells or shapes != {(size, size)}:
+        raise CheckError("the certificate does not have one basis for each cell of its grid")
+    if not affordable(form, cells):
+        raise CheckError("the certificate has too many cells")
+    result = majorant(problem, form.vertices(*problem.box.grid(proof.counts)), np.array(proof.bases))
+    if not np.isfinite(result.error).all():
+        raise CheckError("the majorant is not stable on every cell")
+    bounds = {
+        "majorant_time_constant": Bound(
+            result.time_constant.max(), "slowest time constant in continuous time, by the majorant", CONTINUOUS, "s"
+        ),
+        "majorant_error_bound": Bound(
+            result.error.max(), "peak 2-norm of the error in continuous time, by the majorant", FROM_REST
+        ),
+    }
+    if problem.sizes.outputs > 1:
+        bounds["majorant_output_bounds"] = Bound(
+            result.outputs.max(axis=0), "peak error of each output in continuous time, by the majorant", FROM_REST
+        )
+    return bounds

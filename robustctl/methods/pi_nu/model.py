@@ -1,182 +1,78 @@
-"""The closed loop of PIν, written once for arrays, enclosures and exact rational functions."""
+"""The loop that a PIν gain file runs, and the constants of its law."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from ...files.gain_file import GainFile, law_inputs
-from ...plants.model import Matrices
+from ...plants.filters import bessel
+from ...plants.sampled import Sampler
 from ...plants.sampling import zero_order_hold
-from ...proof.affine import Affine
-from ...proof.blocks import block
-from ...proof.family import Family, Values
-from ...proof.linear import System, closed_loop_matrix, matrices_of
-from ...proof.rounding import Array, upper_product
-from ...runtime.arithmetic import Numeric
+from ...proof.loop import LinearLaw
+from ...proof.rounding import Array
+from ...proof.running import RunningLoop
+from ...proof.signal_gains import Peak
+from ...runtime.arithmetic import Numeric, Vector
 from ...runtime.document import Json
 from ...runtime.laws import pi_nu as law
 from .problem import Problem
 
 
-@dataclass(frozen=True)
-class Feedback:
-    """The gains as matrices; Ki holds the integrators' gains side by side. Leading axes are a batch."""
-
-    Kp: Numeric
-    Ki: Numeric
-    Ks: Numeric
-    observer: tuple[Numeric, Numeric, Numeric, Numeric] | None = None  # the nominal A, B and C, and the gain L
-
-    @staticmethod
-    def of(problem: Problem, gains: Mapping[str, Json]) -> "Feedback":
-        Kp, Ki, Ks = np.array(gains["Kp"]), np.hstack(gains["Ki"]), np.array(gains["Ks"])
-        return Feedback(Kp, Ki, Ks, observer_of(problem, gains.get("L")))
-
-    def map(self, change: Callable[[Numeric], Numeric]) -> "Feedback":
-        A, B, C, L = self.observer or [None] * 4
-        observer = (change(A), change(B), change(C), change(L)) if self.observer else None
-        return Feedback(change(self.Kp), change(self.Ki), change(self.Ks), observer)
-
-    def as_gains(self) -> dict[str, Numeric]:
-        Ki = np.hsplit(self.Ki, self.Ki.shape[1] // self.Kp.shape[1])
-        return {"Kp": self.Kp, "Ki": Ki, "Ks": self.Ks} | ({"L": self.observer[3]} if self.observer else {})
-
-
-def observer_of(problem: Problem, L: Numeric) -> tuple[Array, Array, Array, Array] | None:
-    if L is None:
-        return None
-    nominal = problem.plant.model.at(problem.box.nominal_values)
-    return nominal.A, nominal.B, nominal.C, np.array(L)
+def constants(problem: Problem, gains: Mapping[str, Json]) -> dict[str, Json]:
+    """What the law needs besides the gains."""
+    runtime, signals, observed = problem.runtime, problem.signals, gains.get("L") is not None
+    result: dict[str, Numeric] = {"bumpless": int(runtime.bumpless)}
+    if not problem.plant.model.physical:
+        result["measured"] = 0
+    if runtime.input_limits:
+        result["input_limits"] = runtime.input_limits
+    if signals.output_noise:
+        result["output_noise"] = signals.output_noise
+    if signals.state_noise and not observed:
+        result["state_noise"] = signals.state_noise
+    if runtime.reference_filter:
+        order = problem.design.order + 1
+        companion = np.vstack([np.eye(order - 1, order, 1), -np.poly(bessel(order)).real[:0:-1]])
+        transition, _ = zero_order_hold(companion * runtime.reference_filter, np.zeros((order, 0)), problem.sample_time)
+        result["reference_filter"] = transition.center
+    if observed:
+        model = problem.nominal_plant.at(np.zeros(0))
+        L = np.eye(len(model.B), model.states) @ held_correction(problem, np.array(gains["L"]))
+        result["observer"] = {"A": model.transition, "B": model.drive, "L": L, "C": model.C}
+    return result
 
 
-def error_dynamics(plant: Matrices, K: Feedback) -> tuple[Numeric, Numeric]:
-    """Ac and G of ζ̇ = Ac ζ + G γ, with γ = (r⁽ᵛ⁾, d⁽ᵛ⁾, g): equations (7), (38), (59) and (68).
-
-    ζ has the plant's n entries, then the integrators', the last m of which are the error, then the observer's.
-    """
-    A, B, C, E, F, N = plant.A, plant.B, plant.C, plant.E, plant.F, plant.N
-    (m, n), z = C.shape[-2:], K.Ki.shape[-1]
-    first, chain = np.eye(z, m), np.eye(z, k=-m)
-    if K.observer is None:
-        Ac = block([[A + B @ (K.Ks - K.Kp @ C), B @ K.Ki], [-(first @ C), chain]])
-        G = block([[B @ K.Kp, E - B @ (K.Kp @ F)], [first, -(first @ F)]])
-    else:
-        An, Bn, Cn, L = K.observer
-        Ly = L - Bn @ K.Kp
-        Ac = block(
-            [
-                [A - B @ (K.Kp @ C), B @ K.Ki, B @ K.Ks],
-                [-(first @ C), chain, np.zeros((z, n))],
-                [Ly @ C, Bn @ K.Ki, An - L @ Cn + Bn @ K.Ks],
-            ]
-        )
-        G = block([[B @ K.Kp, E - B @ (K.Kp @ F)], [first, -(first @ F)], [Bn @ K.Kp, Ly @ F]])
-    if N.shape[-1]:
-        N = np.eye(Ac.shape[-1], n) @ N
-        for _ in range(z // m):
-            N = Ac @ N
-        G = block([[G, N]])
-    return Ac, G
-
-
-def error_rows(problem: Problem, size: int, derivative: int = 0) -> Array:
-    """H with e⁽ⁱ⁾ = H ζ, for i below the order (Corollary 3)."""
-    n, _, m = problem.sizes
-    return np.eye(m, size, n + (problem.design.order - 1 - derivative) * m)
-
-
-def effort_rows(plant: Matrices, K: Feedback) -> tuple[Numeric, Numeric]:
-    """The output matrices from ζ and γ to u⁽ᵛ⁾. The columns of a nonlinearity hold for order 1 only."""
-    direct = -(K.Kp @ plant.C) + (0.0 if K.observer else K.Ks)
-    rows = block([[direct, K.Ki, *([K.Ks] if K.observer else [])]])
-    return rows, block([[K.Kp, -(K.Kp @ plant.F), direct @ plant.N]])
-
-
-def signal_bounds(problem: Problem) -> Array:
-    """γ̂ [set, channel]: the bounds of order ν, then those of each higher order (Corollary 4)."""
-    signals = problem.signals
-    higher = [] if signals.nonlinearity else signals.higher
-    return np.array([[*s.reference, *s.disturbance, *signals.nonlinearity] for s in (signals, *higher)])
-
-
-@dataclass(frozen=True)
-class BoundedSignals:
-    """The signals whose peaks are bounded: the error, the effort u⁽ᵛ⁾, and the error's derivatives."""
-
-    problem: Problem
-
-    @property
-    def derivatives(self) -> int:
-        # A nonlinearity may jump, and the error's derivatives with it.
-        return 0 if self.problem.plant.model.nonlinearities else self.problem.design.order - 1
-
-    @property
-    def efforts(self) -> int:
-        return (
-            0
-            if self.problem.plant.model.nonlinearities and self.problem.design.order > 1
-            else self.problem.sizes.inputs
-        )
-
-    def system(self, plant: Matrices, K: Feedback, channels: Numeric = slice(None)) -> System:
-        Ac, G = error_dynamics(plant, K)
-        size, width = G.shape[-2:]
-        errors = [error_rows(self.problem, size, i) for i in range(1 + self.derivatives)]
-        rows = [(H, np.zeros((len(H), width))) for H in errors]
-        if self.efforts:
-            rows.insert(1, effort_rows(plant, K))
-        C, D = (block([[row[i]] for row in rows]) for i in (0, 1))
-        return System(Ac, G[..., channels], C, D[..., channels])
-
-    @property
-    def channels(self) -> Array:
-        """The inputs that are not always zero."""
-        return np.flatnonzero(signal_bounds(self.problem).any(axis=0))
-
-    def family(self, K: Feedback, halvings: int = 3, channels: Numeric = None) -> Family:
-        exact, channels = K.map(Affine.of), self.channels if channels is None else channels
-        return Family(
-            self.problem.box, lambda p: self.system(self.problem.plant.model.enclosed(p), exact, channels), halvings
-        )
-
-    def peaks(self, gains: Array) -> Array:
-        """From peak-to-peak gains [..., signal, channel] to the peaks of all signals, along one axis."""
-        main, *higher = signal_bounds(self.problem)[:, self.channels]
-        errors = gains[..., : self.problem.sizes.outputs, :]
-        return np.concatenate([upper_product(gains, main), *(upper_product(errors, b) for b in higher)], axis=-1)
-
-    def parts(self, peaks: Array) -> tuple[Array, Array, list[Array]]:
-        """The error, the effort, and for each derivative of the error the better of Corollaries 3 and 4."""
-        m = self.problem.sizes.outputs
-        error, effort, rest = np.split(peaks, [m, m + self.efforts], axis=-1)
-        blocks = [rest[..., i : i + m] for i in range(0, rest.shape[-1], m)]
-        own, higher = blocks[: self.derivatives], blocks[self.derivatives :]
-        best = [np.min(own[i : i + 1] + higher[i : i + 1], axis=0) for i in range(max(len(own), len(higher)))]
-        return error, effort, best
-
-
-def linear_law(file: GainFile) -> law.Gains:
-    return replace(law.read(*law_inputs(file)), limits=None)
-
-
-def sampled_controller(file: GainFile) -> System:
-    """The runtime's law without its limits, from (y, x) to u, as enclosures."""
-    g = linear_law(file)
-    inputs, m, n = len(g.Kp), len(g.Kp[0]), len(g.Ks[0])
-    u, state = matrices_of(lambda s, y, x: law.feedback(g, s, [0.0] * m, y, x, [0.0] * inputs)[:2], g.states, m, n)
-    return System(state[:, : g.states], state[:, g.states :], u[:, : g.states], u[:, g.states :], discrete=True)
-
-
-def sampled_plant(problem: Problem, values: Mapping[str, Numeric]) -> System:
-    """The plant behind a zero-order hold, from u to (y, x), as enclosures."""
-    plant = problem.plant.model.enclosed(values)
-    C = block([[plant.C], [np.eye(problem.sizes.states)]])
-    return System(
-        *zero_order_hold(plant.A, plant.B, problem.sample_time), C, np.zeros((C.shape[-2], problem.sizes.inputs)), True
+def held_correction(problem: Problem, L: Array) -> Array:
+    """What an observer's gain adds to its estimate over a sample, in which the output's miss is held."""
+    model = problem.plant.model
+    return (
+        L
+        if model.discrete
+        else zero_order_hold(model.at(problem.box.nominal_values).A, L, problem.sample_time)[1].center
     )
 
 
-def sampled_loop(problem: Problem, file: GainFile) -> Callable[[Values], Numeric]:
-    controller = sampled_controller(file)
-    return lambda values: closed_loop_matrix(sampled_plant(problem, values), controller)
+def running_loop(problem: Problem, file: GainFile) -> RunningLoop:
+    """The runtime's own law without its limits, on the problem's plant."""
+    gains, order, (n, inputs, outputs) = (
+        replace(law.read(*law_inputs(file)), limits=None),
+        problem.design.order,
+        problem.sizes,
+    )
+    measured = 0 if gains.observer or not problem.plant.model.physical else n
+
+    def step(state: Vector, r: Vector, y: Vector, x: Vector) -> tuple[Vector, Vector]:
+        return law.feedback(gains, state, r, y, x or [0.0] * n, [0.0] * inputs)[:2]
+
+    # A nonlinearity or a sensor's error may jump, and the error's derivatives with it.
+    smooth = not (problem.signals.nonlinearity or problem.signals.noisy)
+    derivatives = [Peak("error", i) for i in range(1, 1 + smooth * max(order - 1, len(problem.signals.higher)))]
+    return RunningLoop(
+        Sampler(problem.plant.model, problem.sample_time, problem.box),
+        LinearLaw(step, gains.states, outputs, measured, order),
+        problem.signals.listed(problem.plant.model, order, measured),
+        [Peak("input", order), *derivatives] if order else derivatives,
+        problem.runtime.input_limits,
+        problem.plant.weight,
+    )

@@ -1,8 +1,9 @@
 """The problem file of PIν."""
 
 from collections.abc import Iterator
-from typing import Annotated, Literal, Self, TypeVar
+from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo
 
 from ...errors import InputError, suggestion
@@ -34,11 +35,13 @@ from ...plants.description import Plant
 from ...plants.doubts import plant_doubts
 from ...plants.model import Dimensions
 from ...plants.parameters import Parameters
+from ...plants.sampled import Sampler
+from ...plants.signals import NO_STATES, Signals
 from ...proof.box import Box
 from ...runtime.document import Json
 
 PATTERNS = ("butterworth", "bessel")
-_NO_STATES = "refers to states, and a transfer function has none that you could measure"
+PLAIN_FEEDBACK = "set design.order = 0 for feedback with no integrator; a list in [signals] then bounds the size"
 
 
 def _sorted_out(table: Json) -> Json:
@@ -53,19 +56,6 @@ def _sorted_out(table: Json) -> Json:
     if isinstance(scale := table.get("scale"), dict) and scale.keys() == {"range"}:
         table["scale_range"] = table.pop("scale")["range"]
     return table
-
-
-class Rates(Section):
-    reference: Sizes
-    disturbance: Sizes = []
-
-
-class Signals(Rates):
-    nonlinearity: Sizes = []
-    higher: Annotated[list[Rates], Field(max_length=4)] = []
-
-
-RatesOrSignals = TypeVar("RatesOrSignals", bound=Rates)
 
 
 class PoleChoice(Section):
@@ -90,7 +80,7 @@ class Observer(PoleChoice):
 
 
 class DesignSettings(PoleChoice, DesignSection):
-    order: Annotated[Count, Field(ge=1, le=6)] = 1
+    order: Annotated[Count, Field(ge=0, le=6)] = 1
     scale: Positives | None = None
     scale_range: Interval | None = None
     kp_max: NumberMatrix | None = None
@@ -104,6 +94,8 @@ class DesignSettings(PoleChoice, DesignSection):
     error_max: Positives | None = None
     time_constant_max: Positive | None = None
     effort_max: Positives | None = None
+    sensitivity_max: Annotated[Positive, Field(gt=1)] | None = None
+    range_margin: bool = False
     cells: Annotated[Count, Field(ge=1, le=4096)] | None = None
     proof_cells: Annotated[Count, Field(ge=1, le=200_000)] = 3000
     gap: Annotated[Positive, Field(ge=0.001, le=10)] = 0.01
@@ -118,10 +110,11 @@ def _one_per_integrator(value: Json, info: ValidationInfo) -> Json:
 
 
 class GainsSection(Section):
-    Kp: NumberMatrix
-    Ki: Annotated[list[NumberMatrix], BeforeValidator(_one_per_integrator, json_schema_input_type=Json)]
+    Kp: NumberMatrix | None = None
+    Ki: Annotated[list[NumberMatrix], BeforeValidator(_one_per_integrator, json_schema_input_type=Json)] = []
     Ks: NumberMatrix | None = None
     L: NumberMatrix | None = None
+    Ku: NumberMatrix | None = None
 
 
 class RuntimeSection(Section):
@@ -164,27 +157,34 @@ class Problem(ProblemBase):
     def labels(self) -> Labels:
         return self.plant.labels
 
+    @property
+    def nominal_plant(self) -> Sampler:
+        """The model that an observer runs."""
+        return Sampler(self.plant.model, self.sample_time, Box(self.box.nominal_values, {}))
+
     def expressions(self) -> list[Json]:
         simulation = self.simulation
         return [self.plant.expressions(), simulation.reference, simulation.disturbance, simulation.nonlinearity]
 
     def doubts(self) -> Iterator[str]:
-        return plant_doubts(self.plant, self.parameters)
+        yield from plant_doubts(self.plant, self.parameters)
+        if self.observer and any(self.signals.state_noise or []):
+            yield "signals.state_noise has no effect, as the observer takes the place of those sensors."
 
     def resolved(self) -> Self:
         problem = self.replaced(plant=self._resolved_plant())
         return problem.replaced(
             design=problem._resolved_design(),
-            signals=problem._resolved_signals(),
+            signals=problem.signals.resolved(problem.plant.model),
             runtime=problem.runtime.per_channel("runtime", input_limits=problem.sizes.inputs),
             simulation=problem._resolved_simulation(),
             gains=problem.gains and problem._resolved_gains(problem.gains),
         )
 
     def _resolved_plant(self) -> Plant:
-        plant = self.plant.resolved(self.parameters, loaded=any(self.signals.disturbance))
-        plant.require_only(("E", "F", "N", "inputs", "outputs", "states"), "pi-nu")
+        plant = self.plant.resolved(self.parameters, loaded=self.signals.loaded)
         model = plant.model
+        Sampler(model, self.sample_time, plant.box(self.parameters))  # it refuses delays that it cannot sample
         states, inputs, outputs = model.sizes
         if max(states + self.design.order * outputs, inputs, model.disturbances, model.nonlinearities) > MAX_STATES:
             raise InputError(
@@ -207,25 +207,13 @@ class Problem(ProblemBase):
             if min(map(min, limit)) < 0:
                 raise InputError("should not be negative", key="design.kp_max")
         require_length(design.weights, 2, "design.weights", "on the error and on the time constant")
-        if design.effort_max and self.plant.model.nonlinearities and design.order > 1:
-            raise InputError("cannot be bounded with a nonlinearity above order 1; remove it", key="design.effort_max")
+        if design.effort_max and not design.order:
+            raise InputError(
+                "is the input itself at order 0; give runtime.input_limits instead", key="design.effort_max"
+            )
         if self.observer:
             self.observer.require(n, "observer.poles", "one per state")
         return design.per_channel("design", error_max=outputs, effort_max=inputs)
-
-    def _resolved_signals(self) -> Signals:
-        model, signals = self.plant.model, self.signals
-
-        def checked(rates: RatesOrSignals, key: str) -> RatesOrSignals:
-            if not model.disturbances and not any(rates.disturbance):
-                rates = rates.replaced(disturbance=[])
-            require_length(rates.reference, model.sizes.outputs, f"{key}.reference", "one per output")
-            require_length(rates.disturbance, model.disturbances, f"{key}.disturbance", "one per column of E and F")
-            return rates
-
-        require_length(signals.nonlinearity, model.nonlinearities, "signals.nonlinearity", "one per column of N")
-        higher = [checked(rates, f"signals.higher[{i}]") for i, rates in enumerate(signals.higher)]
-        return checked(signals, "signals").replaced(higher=higher)
 
     def _resolved_simulation(self) -> SimulationSection:
         model, (n, inputs, outputs) = self.plant.model, self.sizes
@@ -235,7 +223,7 @@ class Problem(ProblemBase):
         )  # fmt: skip
         for key in () if model.physical else ("x0", "state_noise"):
             if getattr(simulation, key) is not None:
-                raise InputError(f"{_NO_STATES}; leave it out", key=f"simulation.{key}")
+                raise InputError(f"{NO_STATES}; leave it out", key=f"simulation.{key}")
         if simulation.x0 is not None:
             require_length(simulation.x0, n, "simulation.x0", "one per state")
         names = [*self.parameters, "t"]
@@ -258,15 +246,31 @@ class Problem(ProblemBase):
 
     def _resolved_gains(self, gains: GainsSection) -> GainsSection:
         n, inputs, outputs = self.sizes
-        Ki, Ks = gains.Ki, gains.Ks or [[0.0]]
-        if inputs == 1 and len(Ki) == 1 and len(Ki[0]) == self.design.order:
+        order, Ki = self.design.order, gains.Ki
+        if not order and any(np.any(K) for K in Ki):
+            raise InputError("needs an integrator, and design.order is 0; leave one of them out", key="gains.Ki")
+        if inputs == 1 and len(Ki) == 1 and len(Ki[0]) == order:
             Ki = [[row] for row in Ki[0]]
-        require_length(Ki, self.design.order, "gains.Ki", "one matrix per integrator, as design.order says")
-        if any(map(any, Ks)) and not (self.plant.model.physical or gains.L):
-            raise InputError(f"{_NO_STATES}; leave it out, or give the plant as matrices", key="gains.Ks")
+        if order and not Ki:
+            raise InputError(f"is missing; give it, or {PLAIN_FEEDBACK}", key="gains.Ki")
+        Ki = require_length(
+            Ki[: len(Ki) * bool(order)], order, "gains.Ki", "one matrix per integrator, as design.order says"
+        )
+        if any(map(any, gains.Ks or [])) and not (self.plant.model.physical or gains.L):
+            raise InputError(f"{NO_STATES}; leave it out, or give the plant as matrices", key="gains.Ks")
+        waiting = self.nominal_plant.waiting
+        if gains.Ku and not (waiting and (gains.L or self.observer)):
+            raise InputError("needs an observer and a plant with a delay; leave it out", key="gains.Ku")
+
+        def or_zeros(name: str, width: int, why: str) -> list[list[float]]:
+            if (given := getattr(gains, name)) in (None, [[0]]):
+                return [[0.0] * width] * inputs
+            return require_shape(given, inputs, width, f"gains.{name}", why)
+
         return gains.replaced(
-            Kp=require_shape(gains.Kp, inputs, outputs, "gains.Kp", "inputs by outputs"),
+            Kp=or_zeros("Kp", outputs, "inputs by outputs"),
             Ki=[require_shape(K, inputs, outputs, f"gains.Ki[{i}]", "inputs by outputs") for i, K in enumerate(Ki)],
-            Ks=[[0.0] * n] * inputs if Ks == [[0]] else require_shape(Ks, inputs, n, "gains.Ks", "inputs by states"),
+            Ks=or_zeros("Ks", n, "inputs by states"),
             L=gains.L and require_shape(gains.L, n, outputs, "gains.L", "states by outputs"),
+            Ku=gains.Ku and or_zeros("Ku", waiting, "inputs by the samples of all their delays"),
         )

@@ -1,79 +1,119 @@
-"""Holds a certified design to the problem's requirements, and says what limits it."""
-
-from dataclasses import dataclass, replace
+"""Holds the proved figures to the problem's requirements, and says what the guarantee leaves out."""
 
 import numpy as np
 
 from ...errors import SpecificationError
 from ...files.gain_file import Figure
 from ...files.wording import numbers_text, rounded_up
+from ...plants.filters import bessel
+from ...plants.signals import derivative_name
+from ...proof.guarantee import BELOW_ONE, never_saturates
+from ...proof.running import INPUT, RunningLoop
 from ...runtime.arithmetic import Numeric
-from .model import Feedback
 from .problem import Problem
-from .spaces import kp_limit
 
 
-@dataclass(frozen=True)
-class Requirements:
-    problem: Problem
-    K: Feedback
-    scale: float | None  # None for gains that were given
-
-    def require(self, key: str, reached: Numeric, what: str) -> None:
-        limit = getattr(self.problem.design, key)
-        if limit is not None and np.any(np.array(reached) > limit):
-            raise SpecificationError(
-                f"{what} {numbers_text(reached)}, above the limit of {numbers_text(limit)}; {self._limited_by(key)}",
-                key=f"design.{key}",
-            )
-
-    def review(self, figures: dict[str, Figure], warnings: list[str]) -> None:
-        design = self.problem.design
-        bound, attained = (np.array(figures[name].value) for name in ("error_bound", "error_attained"))
-        self.require("error_max", bound, f"an error of {numbers_text(attained)} is attained, and the bound reached is")
-        if "effort_bound" in figures:
-            self.require("effort_max", figures["effort_bound"].value, "the bound reached on the effort is")
-
-        reached = attained > 0
-        if "sampled_error_attained" in figures:
-            sampled = np.array(figures["sampled_error_attained"].value)
-            # Numeric larger number is a bound too. Where the gap has room, state one that the runtime also keeps.
-            wider = np.array(rounded_up((sampled * (1 + 2e-4)).tolist(), 7))
-            room = np.minimum(attained * (1 + design.gap), design.error_max or np.inf)
-            bound = np.maximum(bound, np.where(wider <= room, wider, 0.0))
-            figures["error_bound"] = replace(figures["error_bound"], value=bound.tolist())
-            if (rise := (sampled[reached] / bound[reached]).max(initial=0.0) - 1) > 0:
-                warnings.append(
-                    f"error_bound is for the continuous loop. Sampled every {self.problem.sample_time:g} s, the "
-                    f"worst case is {100 * rise:.3g} % above it; a shorter sample_time closes the difference."
-                )
-        gap = float((bound[reached] / attained[reached]).max(initial=1.0) - 1)
-        figures["error_gap"] = Figure(gap, "checked", "error_bound over error_attained, less one")
-        if gap > design.gap:
-            warnings.append(
-                f"The proof stopped at a gap of {100 * gap:.3g} %, short of {100 * design.gap:g} %. "
-                "The bound holds; a higher design.proof_cells or time_limit may tighten it."
-            )
-
-    def _limited_by(self, key: str) -> str:
-        design, K = self.problem.design, self.K
-        if self.scale is None:
-            return "change the gains or the limit"
-        if key == "effort_max":
-            return "raise the limit, lower design.scale or kp_max, or relax the other requirements"
-        causes = []
-        if key == "error_max" and (abs(K.Kp) >= 0.999 * kp_limit(self.problem)).any():
-            causes.append("design.kp_max" if design.kp_max else "design.gain_max")
-        if max(abs(K.Ki).max(), abs(K.Ks).max()) >= 0.999 * (design.gain_max or np.inf):
-            causes.append("design.gain_max")
-        if design.placed and self.scale >= 0.999 * max(design.scale_range or design.scale or [1.0]):
-            causes.append(f"design.scale (g = {self.scale:g})")
-        causes += [
-            f"design.{other}"
-            for other in ("effort_max", "error_max", "time_constant_max")
-            if other != key and getattr(design, other)
-        ]
-        fallback = "the parameter ranges, sample_time" + (
-            " and design.poles" if design.placed else " and the plant's zeros"
+def require_attained(problem: Problem, key: str, reached: Numeric, what: str) -> None:
+    limit = getattr(problem.design, key)
+    if limit is not None and np.any(np.array(reached) > limit):
+        enough = rounded_up(np.maximum(np.array(reached) * 1.02, limit).tolist(), 3)
+        raise SpecificationError(
+            f"{what} {numbers_text(reached, 6)}, above the limit of {numbers_text(limit, 6)}; change the gains, or raise "
+            f"the limit to {numbers_text(enough)}",
+            key=f"design.{key}",
         )
-        return f"it is limited by {' and '.join(dict.fromkeys(causes)) or fallback}"
+
+
+def review(problem: Problem, loop: RunningLoop, figures: dict[str, Figure], warnings: list[str]) -> None:
+    design = problem.design
+    bound, attained = (np.array(figures[name].value) for name in ("error_bound", "error_attained"))
+    require_attained(
+        problem, "error_max", bound, f"an error of {numbers_text(attained)} is attained, and the bound reached is"
+    )
+    if design.effort_max and "effort_bound" not in figures:
+        raise SpecificationError(
+            "cannot be met, as the signals can drive the effort without limit", key="design.effort_max"
+        )
+    if "effort_bound" in figures:
+        require_attained(problem, "effort_max", figures["effort_bound"].value, "the bound reached on the effort is")
+    _review_margins(problem, figures, warnings)
+
+    reached = attained > 0
+    gap = float((bound[reached] / attained[reached]).max(initial=1.0) - 1)
+    figures["error_gap"] = Figure(gap, "checked", "error_bound over error_attained, less one")
+    if gap > design.gap:
+        warnings.append(
+            f"The proof stopped at a gap of {100 * gap:.3g} %, short of {100 * design.gap:g} %. "
+            "The bound holds; a higher design.proof_cells or time_limit may tighten it."
+        )
+    if loop.limits and not never_saturates(loop, figures["input_bound"].value if "input_bound" in figures else None):
+        warnings.append(
+            f"The guarantee holds only while no input saturates, and {_saturating(problem, loop, figures)}."
+        )
+    if cutoff := problem.runtime.reference_filter:
+        warnings.append(
+            "The error bounds are against the filtered reference. It follows the one passed in about "
+            f"{np.poly(bessel(design.order + 1)).real[-2] / cutoff:.3g} s late, and that lag is not in them."
+        )
+
+
+def _review_margins(problem: Problem, figures: dict[str, Figure], warnings: list[str]) -> None:
+    peak, hertz = (figures[name].value for name in ("peak_sensitivity", "peak_sensitivity_frequency"))
+    require_attained(problem, "sensitivity_max", peak, f"the sensitivity peaks, at {hertz:.4g} Hz, at")
+    if "sensitivity_bound" not in figures:
+        for key, given in (
+            ("design.sensitivity_max", problem.design.sensitivity_max),
+            ("plant.unmodelled", problem.plant.unmodelled),
+        ):
+            if given is not None:
+                raise SpecificationError(
+                    "no certificate found: the proof over frequency did not close; add damping, or leave this out",
+                    key=key,
+                )
+        warnings.append(
+            f"No margins are proved, as the proof over frequency did not close. The highest sensitivity found is {peak:.3g}."
+        )
+        return
+    bound = figures["sensitivity_bound"].value
+    require_attained(
+        problem, "sensitivity_max", bound, f"a sensitivity of {peak:.6g} is attained, and the bound reached is"
+    )
+    if bound > max(peak, 1.0) * (1 + problem.design.gap):
+        warnings.append(
+            f"The proof of the sensitivity stopped {100 * (bound / peak - 1):.3g} % above the highest value found."
+        )
+    if "unmodelled_gain" in figures and (gain := figures["unmodelled_gain"].value) > BELOW_ONE:
+        raise SpecificationError(
+            f"may make the loop unstable: the weight times T reaches {gain:.4g}, and must stay below 1; slow the loop "
+            "down, or let `design` find the gains",
+            key="plant.unmodelled",
+        )
+
+
+def _saturating(problem: Problem, loop: RunningLoop, figures: dict[str, Figure]) -> str:
+    """Which signal is to blame."""
+    for signal in loop.orders.unbounded(INPUT)[:1]:
+        inputs, place = loop.orders.channels("input"), loop.signals.index(signal)
+        lacking = range(
+            min(loop.orders.zeros("input", i, place) for i in inputs), int(np.isfinite(signal.bounds).argmax())
+        )
+        several = sum(other.kind == signal.kind for other in loop.signals) > 1
+        return (
+            f"the {signal.kind}{f' {signal.channel + 1}' * several} can drive it without limit; to have that checked, "
+            f"bound its {' and '.join(map(derivative_name, lacking))} too, in the table form of signals.{signal.kind}"
+        )
+    bound = np.array(figures["input_bound"].value)
+    worst = int((bound / np.maximum(loop.input_room, 1e-300)).argmax())
+    shares = {
+        name.removeprefix("input_from_"): figure.value[worst]
+        for name, figure in figures.items()
+        if name.startswith("input_from_")
+    }
+    source = max(shares, key=lambda name: shares[name])
+    name, unit = (
+        problem.labels.inputs[worst]
+        if problem.labels.inputs
+        else (f"input {worst + 1}" if len(bound) > 1 else "the input", "")
+    )
+    reach, room, share = (f"{x:.4g} {unit}".strip() for x in (bound[worst], loop.input_room[worst], shares[source]))
+    return f"{name} may reach {reach} against a limit of {room}; the {source} is most to blame, with {share}"

@@ -1,167 +1,122 @@
-"""The sets of gains that a design may choose from, each as a function of well-scaled variables."""
+"""The sets of gains that a design may choose from."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from ...errors import InputError, SpecificationError
-from ...plants.filters import bessel, butterworth
 from ...proof.rounding import Array
-from ...search.placement import Assignment, ackermann, place, state_scales
-from .model import Feedback, observer_of
-from .problem import Observer, PoleChoice, Problem
+from ...search.goals import SMALL, Space
+from ...search.placement import Assignment, ackermann
+from ...search.tuner import TOLERANCE
+from ...search.whitening import HUGE
+from .layout import Layout
+from .majorant_costs import MajorantCosts
+from .placing import as_rates, integrating_plant, poles_of
+
+GAIN_ROOM = 1 - 1.5 * TOLERANCE  # gains that are no variables themselves are held this far within their limits
+_SCALE_LEVELS = 9  # that are tried as starts in a range of g
+_EIGENVECTOR_STARTS = 64  # with several inputs; the eigenvectors give the cost many local minima
 
 
 @dataclass(frozen=True)
-class Space:
-    gains: Callable[[Array], Feedback]  # of candidates [candidate, variable]
+class Choices:
+    """The variables that set K. Those that set L, if it is free, come after them."""
+
+    gain: Callable[[Array], Array]
     bounds: tuple[Array, Array]
-    starts: Array
+    steps: Array
+    direct: Array  # the entries of K whose limits `bounds` already holds
     scale: Callable[[Array], float] | None = None  # g of one candidate, where poles are placed
 
 
-def poles_of(choice: PoleChoice, count: int) -> Array:
-    if choice.poles is not None:
-        return np.array([complex(pole) for pole in choice.poles])
-    return butterworth(count) if choice.pattern == "butterworth" else bessel(count)
+class GainSpace:
+    def __init__(self, layout: Layout, choices: Choices, L: Array | None) -> None:
+        """`L` is the observer's gain, if it is not free."""
+        self.layout, self.choices, self.fixed = layout, choices, L
+        self.free = layout.n * layout.m if layout.observed and L is None else 0
+        limits = layout.limits()
+        self.limited = np.isfinite(limits) & ~choices.direct
+        self.limits = np.maximum(limits[self.limited], 1e-300) * GAIN_ROOM
+        self.majorant = MajorantCosts(layout) if layout.problem.design.bound == "majorant" else None
+        low, high = (np.append(ends, np.full(self.free, side * np.inf)) for ends, side in zip(choices.bounds, (-1, 1)))
+        steps = np.append(choices.steps, np.full(self.free, HUGE))
+        self.space = Space(self._law, (low, high), steps, linear=bool((steps == HUGE).all()), extras=self._extras)
+
+    def matrices(self, candidates: Array) -> tuple[Array, Array]:
+        own, rest = np.hsplit(candidates, [len(self.choices.steps)])
+        L = rest.reshape(len(rest), self.layout.n, -1) if self.free or self.fixed is None else self.fixed[None]
+        return self.choices.gain(own), L
+
+    def variables(self, own: Array, L: Array | None) -> Array:
+        return np.append(own, L if self.free and L is not None else [])
+
+    def _law(self, candidates: Array) -> Array:
+        return self.layout.law(*self.matrices(candidates))
+
+    def _extras(self, candidates: Array) -> dict[str, Array]:
+        if not (self.limits.size or self.majorant):
+            return {"gains": np.zeros((len(candidates), 0))}
+        K, L = self.matrices(candidates)
+        loads = K[:, self.limited] / self.limits
+        return {"gains": np.asinh(np.hstack([loads, -loads]) - 1), **(self.majorant(K, L) if self.majorant else {})}
 
 
-def observer_gain(problem: Problem) -> Array | None:
-    if (observer := problem.observer) is None and problem.plant.model.physical:
-        return None
-    if observer is None or (observer.poles is None and observer.scale is None):
-        design = problem.design
-        speed = max(design.scale_range or design.scale or [1.0]) * abs(poles_of(design, 1)).max()
-        observer = Observer(scale=min(4 * speed if design.placed else np.inf, 0.1 / problem.sample_time))
-    plant = problem.plant.model.at(problem.box.nominal_values)
-    return place(plant.A.T, plant.C.T, poles_of(observer, len(plant.A)) * (observer.scale or 1.0)).T
+def free_choices(layout: Layout) -> tuple[Choices, Callable[[Array], Array]]:
+    """Every gain is a variable, but for a Kp that cancels the lag. Also returns the way from K to the variables."""
+    limits, m, z = layout.limits(), layout.m, layout.integrators
+    if layout.problem.design.kp != "cancel":
+        bounds, steps = (-limits.ravel(), limits.ravel()), np.full(limits.size, HUGE)
+        return Choices(lambda x: x.reshape(len(x), *limits.shape), bounds, steps, limits >= 0), np.ravel
+
+    def gain(candidates: Array) -> Array:
+        return layout.from_state_feedback(candidates.reshape(len(candidates), layout.inputs, -1), None)
+
+    def variables(K: Array) -> Array:
+        return -np.hstack([K[:, m + z :] - K[:, :m] @ layout.model.C[:, : layout.estimated], K[:, m : m + z]]).ravel()
+
+    far = np.full(limits[:, m:].size, np.inf)
+    return Choices(gain, (-far, far), np.full(len(far), HUGE), limits < 0), variables
 
 
-def kp_limit(problem: Problem) -> Array:
-    design = problem.design
-    return np.array(design.kp_max) if design.kp_max else np.full(problem.sizes[1:], design.gain_max or np.inf)
-
-
-class _Nominal:
-    """The nominal plant with its integrators, (A₀, B₀) of (33)."""
-
-    def __init__(self, problem: Problem) -> None:
-        plant = problem.plant.model.at(problem.box.nominal_values)
-        self.problem, self.C = problem, plant.C
-        (m, self.n), z = self.C.shape, problem.design.order * problem.sizes.outputs
-        self.A = np.block([[plant.A, np.zeros((self.n, z))], [-np.eye(z, m) @ self.C, np.eye(z, k=-m)]])
-        self.B = np.eye(self.n + z, self.n) @ plant.B
-        self.observer = observer_of(problem, observer_gain(problem))
-        self.cancel = problem.design.kp == "cancel"
-        # A state and an input that hold each output at one.
-        balance = np.block([[plant.A, plant.B], [self.C, np.zeros((m, self.B.shape[1]))]])
-        self.steady = np.linalg.pinv(balance, rcond=0.0)[:, self.n :]
-
-    def feedback(self, K: Array, Kp: Array) -> Feedback:
-        """From u = −K (x, z) and a choice of Kp, which leaves the poles where they are (Remark 9)."""
-        Ke = -K[..., : self.n]
-        if self.cancel:
-            # Theorem 6: if Kp r + Ke x is already the steady input, the integrators have no error to build up.
-            Kp = self.steady[self.n :] - Ke @ self.steady[: self.n]
-        return Feedback(Kp + np.zeros((*K.shape[:-1], 1)), -K[..., self.n :], Ke + Kp @ self.C, self.observer)
-
-
-def spaces(problem: Problem) -> Iterator[Space]:
-    design, nominal = problem.design, _Nominal(problem)
-    rng = np.random.default_rng(design.seed)
-    if design.placed:
-        for low, high in [design.scale_range] if design.scale_range else [(g, g) for g in design.scale or [1.0]]:
-            yield _placed(nominal, low, high, rng)
-    elif design.gain_max is None:
-        raise InputError("needs `poles`, or `gain_max` for a search over all gains", key="design")
-    else:
-        yield from _free(nominal, design.gain_max, rng)
-
-
-def _placed(nominal: _Nominal, low: float, high: float, rng: np.random.Generator) -> Space:
-    """Variables: log g if it may vary, Kp, and with several inputs the eigenvector freedom W."""
-    A, B, problem = nominal.A, nominal.B, nominal.problem
-    poles, (_, inputs, outputs) = poles_of(problem.design, len(A)), problem.sizes
-    sizes = [int(low < high), 0 if nominal.cancel else inputs * outputs, B.size if inputs > 1 else 0]
+def placed_choices(layout: Layout, low: float, high: float, rng: np.random.Generator) -> tuple[Choices, Array]:
+    """The variables are log g if it may vary, Kp, and with several inputs the eigenvectors' freedom W. With starts."""
+    problem, inputs, m, (A, B) = layout.problem, layout.inputs, layout.m, integrating_plant(layout)
+    poles, cancel = poles_of(problem.design, len(A)), problem.design.kp == "cancel"
+    sizes = [int(low < high), 0 if cancel else inputs * m, B.size if inputs > 1 else 0]
 
     @lru_cache(maxsize=64)
     def placer(g: float) -> Callable[[Array], Array]:
+        wanted = as_rates(problem, g * poles, sampled=problem.plant.model.discrete)
         if inputs > 1:
-            return Assignment.of(A, B, g * poles).gain
-        K = ackermann(A, B, g * poles)
+            return Assignment.of(A, B, wanted).gain
+        K = ackermann(A, B, wanted)
         return lambda W: np.broadcast_to(K, (len(W), *K.shape))
 
     def scale(x: Array) -> float:
-        return float(np.clip(low * (high / low) ** x[0], low, high)) if sizes[0] else low
+        return (high if x[0] == 1 else float(low * (high / low) ** np.clip(x[0], -0.01, 1.01))) if sizes[0] else low
 
-    def gains(candidates: Array) -> Feedback:
+    def gain(candidates: Array) -> Array:
         _, Kp, W = np.split(candidates, np.cumsum(sizes[:2]), axis=1)
         scales = np.array([scale(x) for x in candidates])
         K = np.empty((len(candidates), *B.T.shape))
         for g in set(scales.tolist()):
             K[scales == g] = placer(g)(W[scales == g].reshape((scales == g).sum(), inputs, -1))
-        Kp = np.sinh(Kp).reshape(len(K), inputs, -1) * unit if sizes[1] else Kp
-        return nominal.feedback(K, np.clip(Kp, -limit, limit) if sizes[1] else Kp)
+        return layout.from_state_feedback(K, None if cancel else Kp.reshape(len(K), inputs, m))
 
-    limit, speed = kp_limit(problem), np.sqrt(low * high) * abs(poles).min()
-    typical = abs(place(A, B, np.sqrt(low * high) * poles)[:, nominal.n :][:, :outputs]).max(axis=0) / speed
-    unit = np.minimum(np.where(limit > 0, limit, 1.0), np.maximum(typical, 1e-100))
-    reach = np.minimum(np.asinh(limit / unit), 12.0).ravel()[: sizes[1]]
+    reach = layout.limits()[:, :m].ravel()[: sizes[1]]
     bounds = (
         np.concatenate([np.zeros(sizes[0]), -reach, np.full(sizes[2], -np.inf)]),
         np.concatenate([np.ones(sizes[0]), reach, np.full(sizes[2], np.inf)]),
     )
-    levels = np.linspace(0, 1, 9) if sizes[0] else np.zeros(1)
-    count = len(levels) * (1 if inputs == 1 else 12 if sizes[0] else 64)
-    starts = np.hstack(
-        [
-            np.resize(levels, count)[:, None][:, : sizes[0]],
-            np.zeros((count, sizes[1])),
-            rng.standard_normal((count, sizes[2])),
-        ]
-    )
-    return Space(gains, bounds, starts, scale)
-
-
-def _free(nominal: _Nominal, gain_max: float, rng: np.random.Generator) -> Iterator[Space]:
-    """Variables: every gain, on an asinh scale. Starts: LQ regulators from slow to as fast as the sampling."""
-    from scipy.linalg import solve_continuous_are
-
-    A, B, n, problem = nominal.A, nominal.B, nominal.n, nominal.problem
-    _, inputs, outputs = problem.sizes
-    limits = np.hstack([kp_limit(problem), np.full(B.T.shape, gain_max)])
-    speeds = abs(np.linalg.eigvals(A))
-    fastest = 0.3 / problem.sample_time
-    slowest = min(speeds[speeds > 1e-9 * fastest].min(initial=fastest), fastest / 100) / 100
-    found = False
-    for speed in np.geomspace(slowest, fastest, 24):
-        scales = state_scales(A, B, speed)
-        weights = np.where(np.arange(len(A)) >= len(A) - outputs, 1.0, 10 ** rng.uniform(-4, 0, len(A)))
-        As, Bs = A * scales / scales[:, None] / speed, B / scales[:, None] / speed
-        try:
-            K = Bs.T @ solve_continuous_are(As, Bs, np.diag(weights), np.eye(inputs))
-        except (np.linalg.LinAlgError, ValueError):
-            continue
-        typical = 0.2 * abs(K).max() / scales
-        K = K / scales
-        # Start with half of the output feedback acting on the error, as far as Kp's limit allows.
-        Kp = 0.5 * (K[:, :n] * scales[:n]) @ np.linalg.pinv(nominal.C * scales[:n])
-        Kp = np.clip(Kp, -limits[:, :outputs], limits[:, :outputs])
-        start = np.hstack([Kp, Kp @ nominal.C - K[:, :n], -K[:, n:]])
-        unit = np.hstack([typical[n : n + outputs] / speed, typical]) + np.zeros(limits.shape)
-        unit = np.minimum(unit, np.where(limits > 0, limits, np.inf))
-
-        def gains(candidates: Array, unit: Array = unit) -> Feedback:
-            values = np.clip(np.sinh(candidates).reshape(-1, *unit.shape) * unit, -limits, limits)
-            Kp, Ks, Ki = np.split(values, [outputs, outputs + n], axis=-1)
-            if nominal.cancel:
-                return nominal.feedback(-np.concatenate([Ks - Kp @ nominal.C, Ki], axis=-1), Kp)
-            return Feedback(Kp, Ki, Ks, nominal.observer)
-
-        reach = np.asinh(limits / unit).ravel()
-        found = True
-        yield Space(gains, (-reach, reach), np.clip(np.asinh(start / unit).ravel(), -reach, reach)[None])
-    if not found:
-        raise SpecificationError("no regulator was found for the nominal plant; give design.poles", key="design")
+    levels = np.linspace(0, 1, _SCALE_LEVELS) if sizes[0] else np.zeros(1)
+    count = len(levels) * (1 if inputs == 1 else _EIGENVECTOR_STARTS // (5 if sizes[0] else 1))
+    starts = [
+        np.resize(levels, count)[:, None][:, : sizes[0]],
+        np.zeros((count, sizes[1])),
+        rng.standard_normal((count, sizes[2])),
+    ]
+    direct = np.zeros((inputs, layout.width), dtype=bool)
+    direct[:, :m] = not cancel
+    return Choices(gain, bounds, np.repeat([SMALL, HUGE, SMALL], sizes), direct, scale), np.hstack(starts)

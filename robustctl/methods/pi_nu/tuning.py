@@ -1,178 +1,172 @@
 """Searches for gains. The cost is not smooth and has local minima, so several starts compete."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from ...errors import SpecificationError
+from ...files.writing import json_ready
 from ...job import Job
 from ...proof.rounding import Array
-from ...search.optimise import Evaluate, Optimum, minimax
-from .costs import Costs
-from .model import Feedback
+from ...proof.running import ERROR, INPUT
+from ...proof.signal_gains import Peak
+from ...runtime.document import Json
+from ...search.goals import Goal, Space
+from ...search.tuner import Candidate, Tuner
+from ..contract import given_gains, unproved_file
+from .conditions import require_bounded_error
+from .costs import Limit, limits_of, own_goal
+from .layout import Layout
+from .model import constants, running_loop
+from .placing import placed_observer, poles_of
 from .problem import Problem
-from .spaces import Space, spaces
+from .spaces import Choices, GainSpace, free_choices, placed_choices
+from .starts import kalman_filters, polytopic, regulators
 
-_STARTS = 8  # with several inputs; the eigenvectors give the cost many local minima
-_SURVEY_ROUNDS = 6  # times that plants which turn out to be worse are added
-_NO_COST, _UNSTABLE = 1e3, 2e3  # ranks of starts; the cost of any stable one is a logarithm, and far below these
-_STABLE_ENOUGH = -0.3  # stabilising stops once the slowest pole decays at this part of the starting speed
-_SAMPLED_ROOM = 0.05  # the stretched sampled loop must keep this part of the decay
-_WORSE = 2e-3  # a figure that is this much larger at another plant matters; it is well within the proof's gap
-_MUCH_WORSE = 0.5  # the same for figures that only need to keep their sign
-
-
-@dataclass(frozen=True)
-class Candidate:
-    space: Space
-    optimum: Optimum
-
-    @property
-    def batch(self) -> Feedback:
-        return self.space.gains(self.optimum.x[None])
-
-    @property
-    def feedback(self) -> Feedback:
-        K = self.batch
-        return Feedback(K.Kp[0], K.Ki[0], K.Ks[0], K.observer)
+_RACING = 4  # starts; twice as many where eigenvectors are free
+_SPEEDS = 2.0 ** -np.arange(0.0, 28.0)  # of the starts, in radians per sample
+_PAST_THE_BEST = 3  # speeds in a row that bring no better start, after which slower ones are not tried
+_LENIENCY = 3.0  # the price of excess when starts are ranked; a search can work a little of it off
+_AT_THE_LIMIT = 0.985
 
 
 class Search:
-    """Optimises on a few parameter points, and takes in more as they turn out to matter."""
-
     def __init__(self, problem: Problem, job: Job) -> None:
-        self.problem, self.job = problem, job
-        landmarks = problem.box.landmarks()
-        self.costs = Costs(problem, landmarks if len(landmarks) <= 5 else landmarks[[0, 1, -1]])
-        self.survey = Costs(problem, problem.box.survey(16))
-        with np.errstate(all="ignore"):
-            self.candidates = self._starts()
+        self.problem, self.job, self.rng = problem, job, np.random.default_rng(problem.design.seed)
+        observer = problem.observer
+        self.layout = layout = Layout(problem, observed=observer is not None or not problem.plant.model.physical)
+        self.warnings: list[str]
+        self._screened_for: Goal
+        self.L, self.warnings = (
+            placed_observer(layout) if observer and (observer.placed or observer.scale) else (None, [])
+        )
+        self.free_observer = layout.observed and self.L is None
+        self.solver: str | None = None
+        self.spaces: dict[int, GainSpace] = {}
 
-    def include(self, points: Array) -> None:
-        self.costs = Costs(self.problem, np.unique(np.vstack([self.costs.points, points]), axis=0))
+        # Gains of no special form show what any such law's loop has in common.
+        generic = layout.gains(
+            *(self.rng.uniform(1, 2, shape) for shape in ((layout.inputs, layout.width), (layout.n, layout.m)))
+        )
+        self.loop = running_loop(problem, unproved_file(problem, generic, constants))
+        require_bounded_error(self.loop)
+        peaks = {"error": ERROR, "input": INPUT, "effort": Peak("input", problem.design.order)}
+        self.tuner = Tuner(self.loop, peaks, job)
+        self.limits = limits_of(problem, self.loop)
+        self.starts = self._starts(self.goal(self.limits))
+
+    def goal(self, limits: Mapping[str, Limit]) -> Goal:
+        return own_goal(self.problem, limits, free_observer=self.free_observer)
+
+    def gains(self, candidate: Candidate) -> dict[str, Json]:
+        K, L = self.spaces[id(candidate.space)].matrices(candidate.x[None])
+        return self.layout.gains(K[0], L[0])
+
+    def scale(self, candidate: Candidate) -> float | None:
+        scale = self.spaces[id(candidate.space)].choices.scale
+        return scale(candidate.x) if scale else None
+
+    def best(self, goal: Goal, known: Sequence[Candidate] = ()) -> Candidate:
+        """From the `known` candidates if there are any, and else from the most promising starts."""
+        found = self.tuner.best(goal, known or self.promising(goal))
+        if not np.isfinite(found.merit) and (known or self._add_polytopic_starts(goal)):
+            return self.best(goal)
+        return found
+
+    def promising(self, goal: Goal) -> list[Candidate]:
+        screened = self.tuner.screen(goal)
+        if goal is not self._screened_for:
+            self.starts, self._screened_for = [screened(start.space, start.x) for start in self.starts], goal
+        ranked = sorted(self.starts, key=_promise)
+        count = _RACING * (2 if self.problem.design.placed and self.layout.inputs > 1 else 1)
+        chosen = [min(ranked, key=lambda start: start.merit)]
+        for start in ranked:
+            if len(chosen) < count and all(start is not other for other in chosen):
+                chosen.append(start)
+        return chosen
+
+    def _space(self, choices: Choices) -> GainSpace:
+        gains = GainSpace(self.layout, choices, self.L)
+        self.spaces[id(gains.space)] = gains
+        return gains
+
+    def _observers(self, speed: float) -> list[Array | None]:
+        return [*kalman_filters(self.layout, speed)] if self.free_observer else [None]
 
     @np.errstate(all="ignore")
-    def best(self) -> Candidate:
-        for remaining in range(_SURVEY_ROUNDS, -1, -1):
-            improved = []
-            for i, candidate in enumerate(self.candidates):
-                self.job.show("searching for gains", i / len(self.candidates))
-                improved.append(self._improved(candidate))
-            improved.sort(key=lambda candidate: candidate.optimum.rank)
-            self.candidates = improved[:2]
-            worse = self._overlooked(improved[0]) if remaining and self.job.remaining > 0 else []
-            if not len(worse):
+    def _starts(self, goal: Goal) -> list[Candidate]:
+        design, screened, self._screened_for = self.problem.design, self.tuner.screen(goal), goal
+        if design.placed:
+            return [screened(*start) for start in self._placed_starts()]
+        choices, self._variables = free_choices(self.layout)
+        self._free = free = self._space(choices)
+
+        def start(K: Array, L: Array | None) -> Candidate:
+            return screened(free.space, free.variables(self._variables(K), L))
+
+        starts: list[Candidate] = []
+        if self.problem.gains:
+            given = given_gains(self.problem)
+            observers = (
+                [np.array(given["L"])]
+                if "L" in given
+                else [L for speed in _SPEEDS[:12:3] for L in self._observers(speed)]
+            )
+            starts += [start(self.layout.joined(given), L) for L in observers]
+        stale = 0
+        for speed in _SPEEDS:
+            self.job.begin("trying starts")
+            observers, before = self._observers(speed), min(map(_promise, starts), default=(np.inf, 0.0))
+            fresh = [start(K, L) for K in regulators(self.layout, speed, self.rng) for L in observers]
+            starts += sorted(fresh, key=_promise)[:2]
+            stale = stale + 1 if any(each.feasible for each in starts) and min(map(_promise, starts)) >= before else 0
+            if stale >= _PAST_THE_BEST:
                 break
-            self.include(np.array(worse))
-        self._require_usable(improved[0])
-        return improved[0]
+        if not starts:
+            raise SpecificationError("no regulator was found for the nominal plant; give design.poles", key="design")
+        return starts
 
-    def _starts(self) -> list[Candidate]:
-        groups = []
-        for space in spaces(self.problem):
-            K = space.gains(space.starts)
-            rates, over = self.costs.growth_rate(K).max(axis=1), np.maximum(self.costs.excess(K).max(axis=1), 0.0)
-            rates = np.maximum(rates, self.costs.sampled_growth(K).max(axis=1))
-            costs = np.nan_to_num(self.costs.costs(K).max(axis=1), nan=_NO_COST, posinf=_NO_COST) + 3 * np.log1p(over)
-            costs = np.where(rates < 0, costs, _UNSTABLE + np.log1p(over) + np.asinh(rates))
-            group = [Candidate(space, Optimum(x, cost, 0.0)) for x, cost in zip(space.starts, costs)]
-            groups.append(sorted(group, key=lambda candidate: candidate.optimum.cost))
-        if not self.problem.design.placed:
-            return sorted((group[0] for group in groups), key=lambda candidate: candidate.optimum.cost)[:4]
-        count = 3 if self.problem.sizes.inputs == 1 else max(3, _STARTS // len(groups))
-        return [candidate for group in groups for candidate in group[:count]]
+    def _placed_starts(self) -> Iterator[tuple[Space, Array]]:
+        design, Ts = self.problem.design, self.problem.sample_time
+        for low, high in [design.scale_range] if design.scale_range else [(g, g) for g in design.scale or [1.0]]:
+            choices, starts = placed_choices(self.layout, low, high, self.rng)
+            gains, fastest = self._space(choices), abs(poles_of(design, self.layout.n + self.layout.integrators)).max()
+            observers = [L for g in sorted({low, high}) for L in self._observers(g * fastest * Ts)]
+            yield from ((gains.space, gains.variables(x, L)) for x in starts for L in observers)
 
-    def _improved(self, candidate: Candidate) -> Candidate:
-        space, x, costs, design = candidate.space, candidate.optimum.x, self.costs, self.problem.design
-        # Limits on gains that the variables cannot move would only make the optimiser give up.
-        nudges = np.random.default_rng(0).uniform(-0.1, 0.1, (3, len(x)))
-        movable = np.ptp(costs.excess(space.gains(np.clip(x + nudges, *space.bounds))), axis=0) > 0
-        movable &= design.placed or design.kp == "cancel"  # free gains are limited by their bounds
-        adjustable = not design.placed or self.problem.sizes.inputs > 1 or design.scale_range
-        speed = abs(costs.growth_rate(space.gains(x[None]))).max() + 1e-12
+    @np.errstate(all="ignore")
+    def _add_polytopic_starts(self, goal: Goal) -> bool:
+        """Where no start holds all plants, ask for one that does. cvxpy is slow to load, so this comes last."""
+        if self.problem.design.placed or self.solver is not None or not self.problem.box.ranges:
+            return False
+        self.solver, screened, before = "", self.tuner.screen(goal), len(self.starts)
+        vertices = self.loop.plant.at(np.vstack([self.tuner.points, self.tuner.survey]))
+        for speed in _SPEEDS[2:14:2]:
+            if found := polytopic(self.layout, vertices, speed, self.job):
+                own, self.solver = self._variables(found[0]), found[1]
+                self.starts += [
+                    screened(self._free.space, self._free.variables(own, L)) for L in self._observers(speed)
+                ]
+        return len(self.starts) > before
 
-        def limits(K: Feedback) -> Array:
-            return np.asinh(costs.excess(K)[:, movable] + 2e-6)
-
-        def instability(candidates: Array) -> tuple[Array, Array]:
-            K = space.gains(candidates)
-            rates = [costs.growth_rate(K), *([costs.sampled_growth(K)] if adjustable else [])]
-            if design.bound == "majorant":
-                rates.append(costs.majorant_rates(K)[0])
-            return np.asinh(np.hstack(rates) / speed), limits(K)
-
-        def performance(candidates: Array) -> tuple[Array, Array]:
-            K = space.gains(candidates)
-            sampling = (
-                [np.asinh(costs.sampled_growth(K) / abs(costs.growth_rate(K)).max() + _SAMPLED_ROOM)]
-                if adjustable
-                else []
-            )
-            return costs.costs(K), np.hstack([limits(K), *sampling])
-
-        if instability(x[None])[0].max() >= 0 or not np.isfinite(costs.costs(space.gains(x[None]))).all():
-            stabilised = minimax(instability, x, space.bounds, self.job, iterations=150, enough=_STABLE_ENOUGH)
-            x = stabilised.x
-            if not np.isfinite(costs.costs(space.gains(x[None]))).all():
-                return Candidate(space, Optimum(x, np.inf, _NO_COST + stabilised.cost))
-        optimum = _polished(performance, x, space, self.job)
-        K = space.gains(optimum.x[None])
-        fixed = max(costs.excess(K).max() - 1e-12, 0.0) + float(costs.sampled_growth(K).max() >= 0)
-        return Candidate(space, Optimum(optimum.x, optimum.cost, max(optimum.violation, fixed)))
-
-    def _overlooked(self, candidate: Candidate) -> list[Array]:
-        """Points of the survey at which some figure is clearly worse than at the points in use."""
-        figures = []
-        for costs in (self.costs, self.survey):
-            K, found = candidate.batch, costs.estimate(candidate.batch)
-            rates = [
-                costs.growth_rate(K)[0],
-                np.maximum(costs.sampled_growth(K)[0], 0.5 * costs.growth_rate(K)[0].max()),
-            ]
-            figures.append(np.column_stack([found.size[0], *rates, *found.error[0].T, *found.effort[0].T]))
-        known, surveyed = (table.max(axis=0) for table in figures)
-        design, (_, inputs, outputs) = self.problem.design, self.problem.sizes
-        margins = [
-            _WORSE,
-            _WORSE if design.time_constant_max or design.objective != "error" else _MUCH_WORSE,
-            _MUCH_WORSE,
-        ]
-        margins += [_WORSE if design.error_max else np.inf] * outputs + [
-            _WORSE if design.effort_max else np.inf
-        ] * inputs
-        worse = surveyed > known + np.array(margins[: len(known)]) * abs(known)
-        return list(self.survey.points[figures[1].argmax(axis=0)[worse]])
-
-    def _require_usable(self, candidate: Candidate) -> None:
-        design, K = self.problem.design, candidate.batch
-        rates = self.costs.growth_rate(K)[0]
-        if rates.max() >= 0:
-            where = self.problem.box.describe(self.costs.points[rates.argmax()])
-            advice = "try other poles or another scale" if design.placed else "raise design.gain_max"
-            raise SpecificationError(
-                f"no gains were found that stabilise the whole box: the best leave a pole with real part "
-                f"{rates.max():.4g} at {where}; {advice}, or narrow the ranges",
-                key="design.poles" if design.placed else "design.gain_max",
-            )
-        if design.kp == "cancel" and (abs(K.Kp[0]) > self.costs.limit).any():
-            raise SpecificationError(
-                f"cancelling the lag needs an entry of {abs(K.Kp).max():.5g} in Kp; raise the limit or lower the scale",
-                key="design.kp_max",
-            )
-        if (largest := max(abs(K.Ki).max(), abs(K.Ks).max())) > (design.gain_max or np.inf) * (1 + 1e-12):
-            raise SpecificationError(
-                f"these poles need a gain of {largest:.5g}, above the limit of {design.gain_max:g}; "
-                "raise it or lower design.scale",
-                key="design.gain_max",
-            )
+    def active_limits(self, candidate: Candidate, limits: Mapping[str, Limit]) -> list[str]:
+        """The keys of the limits that the candidate has reached."""
+        design, layout = self.problem.design, self.layout
+        reached = abs(layout.joined(json_ready(self.gains(candidate)))) >= _AT_THE_LIMIT * layout.limits()
+        keys = ["design.kp_max" if design.kp_max else "design.gain_max"] * bool(reached[:, : layout.m].any())
+        keys += ["design.gain_max"] * bool(reached[:, layout.m :].any())
+        if (scale := self.scale(candidate)) and scale >= _AT_THE_LIMIT * max(
+            design.scale_range or design.scale or [1.0]
+        ):
+            keys.append("design.scale" if design.scale_range or design.scale else "design.poles")
+        for name, limit in limits.items():
+            if name in candidate.worst and np.any(candidate.worst[name] * limit.room >= _AT_THE_LIMIT * limit.value):
+                keys.append(limit.key)
+        return list(dict.fromkeys(keys))
 
 
-def _polished(evaluate: Evaluate, x: Array, space: Space, job: Job) -> Optimum:
-    """Restart while that helps: a kink in the cost spoils the optimiser's curvature estimate."""
-    best = minimax(evaluate, x, space.bounds, job)
-    for _ in range(2 if len(x) > 1 else 0):
-        again = minimax(evaluate, best.x, space.bounds, job)
-        gained, best = best.cost - again.cost, min(best, again, key=lambda optimum: optimum.rank)
-        if best.feasible and gained < _WORSE:
-            break
-    return best
+def _promise(start: Candidate) -> tuple[float, float]:
+    """Sorts starts by cost and excess, and then the unstable ones by how nearly stable they are."""
+    if np.isfinite(start.cost):
+        return start.cost + _LENIENCY * start.excess, 0.0
+    return np.inf, float(np.max(start.worst.get("growth", np.inf)))

@@ -39,8 +39,8 @@ def sampled_loop(problem: Problem, file: GainFile) -> Callable[[Values], Numeric
     return lambda values: closed_loop_matrix(linear_plant(Motor.at(problem, values), Ts), controller)
 
 
-def requirements(problem: Problem) -> list[Requirement]:
-    return [Requirement("error_max", problem.design.error_max, ("peak_error",), simulated=True)]
+def requirements(problem: Problem, file: GainFile) -> list[Requirement]:
+    return [Requirement("design.error_max", problem.design.error_max, ("peak_error",), simulated=True)]
 
 
 def check(problem: Problem, file: GainFile, allowance: Allowance) -> dict[str, Bound]:

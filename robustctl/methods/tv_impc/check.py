@@ -71,8 +71,8 @@ def constants(problem: Problem, stored: Mapping[str, Json]) -> dict[str, Json]:
     return model_constants(problem, problem.plant.delay if delay is None else delay)
 
 
-def requirements(problem: Problem) -> list[Requirement]:
-    return [Requirement("decay_max", problem.design.decay_max, ("decay_rate",))]
+def requirements(problem: Problem, file: GainFile) -> list[Requirement]:
+    return [Requirement("design.decay_max", problem.design.decay_max, ("decay_rate",))]
 
 
 def check(problem: Problem, file: GainFile, allowance: Allowance) -> dict[str, Bound]:
@@ -82,7 +82,9 @@ def check(problem: Problem, file: GainFile, allowance: Allowance) -> dict[str, B
         _require_decay(problem, gains, proof, allowance)
         _require_inside(problem, gains, allowance)
     bounds = {
-        "decay_rate": Bound(proof.rate, "rate at which the whole loop decays", SCHEDULED, "per sample", computed=False)
+        "decay_rate": Bound(
+            proof.rate, "rate at which the whole loop decays", SCHEDULED, "per sample", from_certificate=True
+        )
     }
     if "stabiliser" in certificate:
         with proving("stabiliser_gain"):
@@ -91,7 +93,7 @@ def check(problem: Problem, file: GainFile, allowance: Allowance) -> dict[str, B
                 raise CheckError("the stabiliser's inequality does not hold at every pair of vertices")
         assumes = "the nominal error system (31) under state feedback; coefficients inside the polytope"
         bounds["stabiliser_gain"] = Bound(
-            design.gain, "ℓ2 gain of (31) from an input load to the error", assumes, computed=False
+            design.gain, "ℓ2 gain of (31) from an input load to the error", assumes, from_certificate=True
         )
     if gains.L and not problem.box.ranges and gains.model.delay == problem.plant.delay:
         bounds |= eso_bounds(gains)

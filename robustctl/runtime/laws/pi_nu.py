@@ -18,7 +18,7 @@ _RUNNING, _CANCEL_STATE, _CANCEL_ALL = 0.0, 1.0, 2.0
 
 
 class Observer(NamedTuple):
-    """x̂⁺ = A x̂ + B u + L (y − C x̂)"""
+    """x̂⁺ = A x̂ + B u + L (y − C x̂). After the plant's states, x̂ holds the inputs that are still on their way."""
 
     A: Rows
     B: Rows
@@ -30,7 +30,7 @@ class Observer(NamedTuple):
 class Gains:
     Kp: Rows
     Ki: list[Rows]  # one matrix for each integrator
-    Ks: Rows
+    Ks: Rows  # with an observer, Ku is joined to its right
     Ts: float
     observer: Observer | None
     limits: Rows | None  # [low, high] for each input
@@ -48,13 +48,17 @@ def read(table: Fields, constants: Fields, Ts: float) -> Gains:
     inputs, outputs = len(Kp), len(Kp[0])
     Ki, Ks = table.array("Ki", None, inputs, outputs), table.array("Ks", inputs, None)
     n = len(Ks[0])
-    if not Ki or not n or max(inputs, n, len(Ki) * outputs) > MAX_STATES:
-        raise table.error("Ks", f"given with Ki, for 1 to {MAX_STATES} states")
+    if not n or max(inputs, n, len(Ki) * outputs) > MAX_STATES:
+        raise table.error("Ks", f"given for 1 to {MAX_STATES} states")
     observer = None
     if "observer" in constants:
         model = constants.table("observer")
-        shapes = {"A": (n, n), "B": (n, inputs), "L": (n, outputs), "C": (outputs, n)}
+        if not n <= (size := len(model.array("A", None, None))) <= MAX_STATES:
+            raise model.error("A", f"for {n} to {MAX_STATES} states")
+        shapes = {"A": (size, size), "B": (size, inputs), "L": (size, outputs), "C": (outputs, size)}
         observer = Observer(*(model.array(name, *shape) for name, shape in shapes.items()))
+        Ku = table.optional("Ku", inputs, size - n) or [[0.0] * (size - n)] * inputs
+        Ks = [[*left, *right] for left, right in zip(Ks, Ku)]
     return Gains(Kp, Ki, Ks, Ts, observer, constants.optional("input_limits", inputs, 2))
 
 
@@ -105,6 +109,11 @@ def resting_estimate(observer: Observer) -> list[Vector]:
     return [[x if math.isfinite(x) else 0.0 for x in row] for row in zip(*columns)]
 
 
+def beyond_noise(reading: Vector, noise: Vector | None) -> Vector:
+    """A first reading that noise alone could explain counts as zero. The start then adds nothing to a loop at rest."""
+    return reading if noise is None else [where(abs(x) > bound, x, 0.0) for x, bound in zip(reading, noise)]
+
+
 def build(table: Fields, constants: Fields, Ts: float) -> Law:
     gains = read(table, constants, Ts)
     inputs, outputs, n = len(gains.Kp), len(gains.Kp[0]), len(gains.Ks[0])
@@ -114,21 +123,24 @@ def build(table: Fields, constants: Fields, Ts: float) -> Law:
     bumpless = constants.count("bumpless", 1)
     measured = not gains.observer and ("measured" not in constants or constants.count("measured", 1))
     resting = resting_estimate(gains.observer) if gains.observer else []
+    cancelled = bumpless if gains.Ki else 0  # only an integrator can take a bias back
+    output_noise, state_noise = constants.optional("output_noise", outputs), constants.optional("state_noise", n)
 
     def step(state: Vector, r: Vector, y: Vector, x: Vector = (0.0,) * n) -> Step:
         (mode,), bias, inner, filtered = split(state, 1, inputs, gains.states, len(rest))
         starting = mode > _RUNNING
+        first_y, first_x = beyond_noise(y, output_noise), beyond_noise(x, state_noise)
         if smoothing:
-            r, filtered = smoothed(smoothing, filtered, r, y, starting)
+            r, filtered = smoothed(smoothing, filtered, r, first_y, starting)
         if gains.observer:  # it starts as if the plant had long been at this output, under the input taken over
             settled = starting if bumpless else mode > _CANCEL_STATE
-            x = [where(settled, a, b) for a, b in zip(product(resting, [*bias, *y]), inner[-n:])]
+            x = first_x = [where(settled, a, b) for a, b in zip(product(resting, [*bias, *first_y]), inner[-n:])]
             inner = [*inner[:-n], *x]
         # A constant bias makes the start bumpless. To the loop it is a load, which the integrators carry.
-        kicks = zip(product(gains.Kp, [a - b for a, b in zip(r, y)]), product(gains.Ks, x))
+        whole = added(product(gains.Kp, [a - b for a, b in zip(r, y)]), product(gains.Ks, x))
         bias = [
-            where(starting, held - where(mode > _CANCEL_STATE, kp + ks, bumpless * ks), held)
-            for held, (kp, ks) in zip(bias, kicks)
+            where(starting, held - where(mode > _CANCEL_STATE, kick, cancelled * state_kick), held)
+            for held, kick, state_kick in zip(bias, whole, product(gains.Ks, first_x))
         ]
         result = feedback(gains, inner, r, y, x, bias)
         return result._replace(state=[_RUNNING, *bias, *result.state, *filtered])

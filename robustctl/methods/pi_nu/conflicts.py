@@ -1,0 +1,181 @@
+"""Settles requirements that cannot all be met: soft ones give way, and for the others it says what would do."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...errors import SpecificationError
+from ...files.wording import numbers_text, rounded_up
+from ...files.writing import json_ready
+from ...proof.rounding import Array
+from ...search.running_proof import slowest_decay
+from ...search.tuner import Candidate
+from ..contract import unproved_file
+from .conditions import require_sampling_is_not_the_cause
+from .costs import Limit, lowering
+from .model import constants, running_loop
+from .tuning import Search
+
+_NEAR = 1.04  # room above the least sensitivity, without which the loop would be left no speed at all
+_ADVICE = 1.03  # room in an advised limit, so that the search and the proof both keep it
+_WORTH_IT = 0.98  # a relaxed limit that lowers a figure by less than this is not worth the advice
+_NOUNS = {
+    "error": "bound",
+    "time_constant": "time constant",
+    "effort": "bound on the effort",
+    "sensitivity": "peak sensitivity",
+    "unmodelled": "peak of the weight times T",
+}
+
+
+@dataclass(frozen=True)
+class Settled:
+    candidate: Candidate
+    limits: dict[str, Limit]  # that it keeps
+    warnings: list[str] = field(default_factory=list)
+
+
+def settle(search: Search, limits: dict[str, Limit], known: Sequence[Candidate] = ()) -> Settled:
+    best = search.best(search.goal(limits), known)
+    _require_stable(search, best)
+    if _keeps(search, best, limits):
+        return Settled(best, limits)
+    if "sensitivity" in limits and (default := limits["sensitivity"]).soft:
+        if _keeps(search, near := _lowest(search, "sensitivity", limits, best), _without(limits, "sensitivity")):
+            least = near.worst["sensitivity"].max() * default.room
+            eased = limits | {
+                "sensitivity": default._replace(
+                    value=np.maximum(default.value, least * _NEAR * (least > default.value))
+                )
+            }
+            found = search.best(search.goal(eased), [near, best])
+            others = [key for key in search.active_limits(near, _without(limits, "sensitivity"))]
+            why = (
+                f"together with {_listed(others)}"
+                if others
+                else "on this plant, as unstable poles, delays and zeros in the right half-plane all raise it"
+            )
+            warning = (
+                f"No design was found with the default peak sensitivity of {default.value:g} {why}. The least found is "
+                f"{least:.3g}, and this design is held to {eased['sensitivity'].value:.3g}; design.sensitivity_max sets another limit."
+            )
+            return Settled(found, eased, [warning] * bool(least > default.value))
+    if "input" in limits:  # the guarantee is then conditional, and `review` says so
+        return settle(search, _without(limits, "input"))
+    raise _conflict(search, {name: limit for name, limit in limits.items() if not limit.soft}, limits, best)
+
+
+def _without(limits: Mapping[str, Limit], name: str) -> dict[str, Limit]:
+    return {other: limit for other, limit in limits.items() if other != name}
+
+
+def _lowest(search: Search, name: str, limits: Mapping[str, Limit], compromise: Candidate) -> Candidate:
+    goal = lowering(name, limits)
+    return search.best(goal, [compromise, *search.promising(goal)[:1]])
+
+
+def _keeps(search: Search, candidate: Candidate, limits: Mapping[str, Limit]) -> bool:
+    """Whether the estimates are within the limits themselves; the room is for the proof to decide on."""
+    if not np.isfinite(candidate.merit) or _gain_excess(search, candidate):
+        return False
+    return all(
+        np.all(candidate.worst[name] * np.power(limit.room, 0.3) <= limit.value) for name, limit in limits.items()
+    )
+
+
+def _gain_excess(search: Search, candidate: Candidate) -> SpecificationError | None:
+    layout, design = search.layout, search.problem.design
+    sizes = abs(layout.joined(json_ready(search.gains(candidate))))
+    over = np.where(sizes > layout.limits(), sizes, 0.0)
+    if over[:, : layout.m].any():
+        key = "design.kp_max" if design.kp_max else "design.gain_max"
+        return SpecificationError(
+            f"cancelling the lag needs an entry of {over[:, : layout.m].max():.5g} in Kp; raise the limit or lower the scale",
+            key=key,
+        )
+    if over.any():
+        advice = "raise it or lower design.scale" if design.placed else "raise it"
+        what = "these poles need" if design.placed else "the best design needs"
+        return SpecificationError(
+            f"{what} a gain of {over.max():.5g}, above the limit of {design.gain_max:g}; {advice}",
+            key="design.gain_max",
+        )
+    return None
+
+
+def _require_stable(search: Search, best: Candidate) -> None:
+    if np.isfinite(best.merit):
+        return
+    problem, design = search.problem, search.problem.design
+    file = unproved_file(problem, search.gains(best), constants)
+    point, rate = slowest_decay(running_loop(problem, file))
+    require_sampling_is_not_the_cause(problem, file, point, rate)
+    advice = ["try other poles or another scale, or leave out design.poles"] * design.placed
+    advice += ["leave out observer.poles and observer.scale"] * (search.L is not None)
+    limited = [key for key in search.active_limits(best, {}) if key.endswith("_max")]
+    advice += [f"raise {key}" for key in limited] + ["narrow the ranges"] * bool(problem.box.ranges)
+    raise SpecificationError(
+        f"no gains were found that stabilise {'the whole box' if problem.box.ranges else 'the plant'}: the best leave a "
+        f"pole with real part {rate / problem.sample_time:.4g} at {problem.box.describe(point)}; "
+        f"{', or '.join(advice) or 'shorten sample_time or the delays'}",
+        key="design.poles" if design.placed else (limited or ["design"])[0],
+    )
+
+
+def _conflict(
+    search: Search, stated: dict[str, Limit], limits: dict[str, Limit], compromise: Candidate
+) -> SpecificationError:
+    """Blames the first requirement that could be met by raising it alone, and offers the others."""
+    lowest = {name: _lowest(search, name, limits, compromise) for name in stated}
+    lowest = {
+        name: found if _keeps(search, found, _without(stated, name)) else _lowest(search, name, stated, compromise)
+        for name, found in lowest.items()
+    }
+    enough = {name: found for name, found in lowest.items() if _keeps(search, found, _without(stated, name))}
+    if not enough and (error := _gain_excess(search, compromise)):
+        return error
+
+    def reached(name: str, candidate: Candidate) -> Array:
+        worst = candidate.worst[name]
+        return worst if stated[name].value.ndim else worst.max()
+
+    def raised(name: str, candidate: Candidate) -> str:
+        limit, needed = stated[name], reached(name, candidate) * stated[name].room * _ADVICE
+        if name == "unmodelled":
+            return f"bring plant.unmodelled down {rounded_up(float(needed), 3):g} times with a better model"
+        return f"raise {limit.key} to {numbers_text(rounded_up(np.maximum(needed, limit.value).tolist(), 3))}"
+
+    missed = [name for name in stated if np.any(reached(name, compromise) * stated[name].room > stated[name].value)]
+    name, best = next(iter(enough.items()), (next(iter(missed or stated)), compromise))
+    causes = _listed(search.active_limits(best, _without(limits, name))) or "the plant, its delays and sample_time"
+    advice = [raised(*each) for each in enough.items()] or [" and ".join(raised(each, compromise) for each in missed)]
+    return SpecificationError(
+        f"the best {_NOUNS[name]} reached is {numbers_text(reached(name, best), 4)}, above the limit of "
+        f"{numbers_text(stated[name].value)}; it is limited by {causes}. To meet the requirements, {', or '.join(advice)}."
+        + "".join(_doubled(search, name, limits, best)),
+        key=stated[name].key,
+    )
+
+
+def _doubled(search: Search, name: str, limits: dict[str, Limit], best: Candidate) -> Iterator[str]:
+    """What twice the room would buy, for each limit on the gains that is reached."""
+    problem = search.problem
+    for key in search.active_limits(best, {}):
+        field_name = (
+            "scale_range" if key == "design.scale" and problem.design.scale_range else key.removeprefix("design.")
+        )
+        if key == "design.poles":
+            continue
+        design = problem.design.replaced(**{field_name: (2 * np.array(getattr(problem.design, field_name))).tolist()})
+        wider = Search(problem.replaced(design=design), search.job)
+        found = wider.best(lowering(name, limits))
+        if (
+            _keeps(wider, found, _without(limits, name))
+            and found.worst[name].max() < _WORTH_IT * best.worst[name].max()
+        ):
+            yield f" Doubling {key} would give {numbers_text(found.worst[name] if limits[name].value.ndim else found.worst[name].max(), 3)}."
+
+
+def _listed(keys: Sequence[str]) -> str:
+    return " and ".join(keys)

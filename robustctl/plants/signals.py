@@ -1,0 +1,119 @@
+"""The `[signals]` table: bounds on what drives a loop."""
+
+import math
+from typing import Annotated, Self
+
+from pydantic import Discriminator, Field, Tag
+
+from ..errors import InputError
+from ..files.problem_file import AS_LIST, AS_TABLE
+from ..files.values import Section, Sizes, require_length
+from ..proof.signal_gains import Kind, Signal
+from ..runtime.document import Json
+from .model import PlantModel
+
+DERIVATIVES = ("size", "rate", "acceleration", "jerk")
+NO_STATES = "refers to states, and a transfer function has none that you could measure"
+
+
+def derivative_name(order: int) -> str:
+    return DERIVATIVES[order] if order < len(DERIVATIVES) else f"derivative {order}"
+
+
+class Derivatives(Section):
+    """Bounds on a signal and its derivatives: a number, or one for each channel."""
+
+    size: Sizes | None = None
+    rate: Sizes | None = None
+    acceleration: Sizes | None = None
+    jerk: Sizes | None = None
+
+
+def _form(value: Json) -> str:
+    is_table = isinstance(value, Derivatives) or (isinstance(value, dict) and "file" not in value)
+    return AS_TABLE if is_table else AS_LIST
+
+
+Bounds = Annotated[Annotated[Sizes, Tag(AS_LIST)] | Annotated[Derivatives, Tag(AS_TABLE)], Discriminator(_form)]
+
+
+class Rates(Section):
+    reference: Sizes
+    disturbance: Sizes = []
+
+
+class Signals(Section):
+    """A list bounds the derivative whose order is the number of integrators; `higher` goes on from there."""
+
+    reference: Bounds = []
+    disturbance: Bounds = []
+    nonlinearity: Sizes = []
+    higher: Annotated[list[Rates], Field(max_length=4)] = []
+    output_noise: Sizes | None = None
+    state_noise: Sizes | None = None
+
+    @property
+    def loaded(self) -> bool:
+        return isinstance(self.disturbance, Derivatives) or any(self.disturbance)
+
+    @property
+    def noisy(self) -> bool:
+        return any([*(self.output_noise or []), *(self.state_noise or [])])
+
+    def resolved(self, model: PlantModel) -> Self:
+        states, _, outputs = model.sizes
+        if self.state_noise is not None and not model.physical:
+            raise InputError(f"{NO_STATES}; leave it out", key="signals.state_noise")
+        require_length(self.nonlinearity, model.nonlinearities, "signals.nonlinearity", "one per column of N")
+        if self.reference == [] and not (self.loaded or self.noisy or self.nonlinearity):
+            raise InputError("is missing; give bounds, as in reference = { rate = 1.0 }", key="signals.reference")
+        higher = [
+            rates.replaced(**_channels(rates, model, f"signals.higher[{i}]")) for i, rates in enumerate(self.higher)
+        ]
+        signals = self.replaced(reference=self.reference or [0.0] * outputs)
+        signals = signals.replaced(**_channels(signals, model, "signals"), higher=higher)
+        if higher and Derivatives in (type(signals.reference), type(signals.disturbance)):
+            raise InputError("goes with lists; in a table, give acceleration or jerk instead", key="signals.higher")
+        return signals.per_channel("signals", output_noise=outputs, state_noise=states)
+
+    def listed(self, model: PlantModel, order: int, measured: int) -> list[Signal]:
+        """One for each column of `ClosedLoop.signals`, for a law with `order` integrators that reads `measured` states."""
+        sizes: dict[Kind, list[float]] = {
+            "nonlinearity": self.nonlinearity,
+            "output_noise": self.output_noise or [0.0] * model.sizes.outputs,
+            "state_noise": (self.state_noise or [0.0] * measured)[:measured],
+        }
+        return [
+            *(self._smooth("reference", channel, order) for channel in range(model.sizes.outputs)),
+            *(self._smooth("disturbance", channel, order) for channel in range(model.disturbances)),
+            *(Signal(kind, channel, (size,)) for kind, values in sizes.items() for channel, size in enumerate(values)),
+        ]
+
+    def _smooth(self, kind: Kind, channel: int, order: int) -> Signal:
+        if isinstance(given := getattr(self, kind), Derivatives):
+            bounds = [math.inf if (row := getattr(given, name)) is None else row[channel] for name in DERIVATIVES]
+            while bounds[-1] == math.inf:
+                bounds.pop()
+        elif given[channel]:
+            bounds = [*[math.inf] * order, given[channel], *(getattr(rates, kind)[channel] for rates in self.higher)]
+        else:
+            bounds = [0.0]  # a zero in a list says that there is no such signal
+        return Signal(kind, channel, tuple(bounds))
+
+
+def _channels(table: Rates | Signals, model: PlantModel, key: str) -> dict[str, Json]:
+    """The reference and the disturbance, each with one bound for each channel."""
+    result: dict[str, Json] = {}
+    for name, count, why in (
+        ("reference", model.sizes.outputs, "one per output"),
+        ("disturbance", model.disturbances, "one per column of E and F"),
+    ):
+        if not isinstance(given := getattr(table, name), Derivatives):
+            result[name] = require_length(given if count or any(given) else [], count, f"{key}.{name}", why)
+        elif not count:
+            raise InputError("has no way into the plant; give plant.E or plant.F", key=f"{key}.{name}")
+        elif given == Derivatives():
+            raise InputError(f"is empty; give some of {', '.join(DERIVATIVES)}", key=f"{key}.{name}")
+        else:
+            result[name] = given.per_channel(f"{key}.{name}", **dict.fromkeys(DERIVATIVES, count))
+    return result

@@ -1,0 +1,163 @@
+"""Derives the proved figures of a `RunningLoop` from a certificate. docs/guarantees.md says what they mean."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from ..errors import CheckError
+from ..files.problem_file import Model, validate
+from ..files.values import Section
+from ..runtime.document import Json
+from .allowance import Allowance
+from .between import straying
+from .claims import Bound, Cells, proving
+from .rounding import EPS, GROW, Array
+from .running import ERROR, INPUT, RunningLoop
+from .signal_gains import SignalGains
+
+LINEAR = "constant parameters in the box; the sampled loop with its delays"
+BELOW_ONE = 1 - 1e-9  # the small-gain theorem needs a strict inequality
+_ROOM = 1 + 2.5e-6  # an input bound this far within its limit is still within it when it is rounded up for the file
+_FINEST_INSTANT = 2.0**-40  # instants are whole multiples of this, so that their differences are exact
+
+
+class PeakProof(Cells):
+    halvings: Annotated[int, Field(ge=0, le=6)]
+    instants: Annotated[list[float], Field(max_length=257)] = []  # see `flowing`
+
+
+class FrequencyProof(Section):
+    tree: str
+    scaling: list[Annotated[float, Field(gt=1e-100, lt=1e100)]]
+
+
+class RangeProof(Section):
+    tree: str
+    factor: Annotated[float, Field(ge=1, le=1e6)]
+
+
+class DecayProof(Cells):
+    time_constant: Annotated[float, Field(gt=0)]
+
+
+def guarantee(loop: RunningLoop, certificate: Mapping[str, Json], allowance: Allowance) -> dict[str, Bound]:
+    """The peaks come first, since their proof shows the stability on which the others rest."""
+
+    def part(name: str, model: type[Model]) -> Model:
+        return validate(model, certificate.get(name), prefix=f"certificate.{name}.")
+
+    with proving("error_bound"):
+        bounds = _peaks(loop, part("peak", PeakProof), allowance)
+    linear = bounds["sampled_radius"].assumes
+    if "frequency" in certificate:
+        with proving("sensitivity_bound"):
+            bounds |= _margins(loop, part("frequency", FrequencyProof), linear, allowance)
+    if "range" in certificate:
+        with proving("range_margin"):
+            wider = part("range", RangeProof)
+            # The wider box is connected and holds the stable one, so no pole leaves the circle without touching it.
+            if not np.isfinite(loop.widened(wider.factor).circle().proved(wider.tree, allowance)).all():
+                raise CheckError("stability is not shown on the widened box")
+            meaning = "factor by which every range can widen, with the loop still stable"
+            bounds["range_margin"] = Bound(wider.factor, meaning, linear, from_certificate=True, side="lower")
+    if "decay" in certificate:
+        with proving("time_constant_bound"):
+            decay = part("decay", DecayProof)
+            loop.decaying(decay.time_constant).require_stable(decay.cells, decay.grids, allowance)
+            bounds["time_constant_bound"] = Bound(
+                decay.time_constant, "slowest time constant", linear, "s", from_certificate=True
+            )
+    return bounds
+
+
+def never_saturates(loop: RunningLoop, input_bound: Array | None) -> bool:
+    return bool(loop.limits and input_bound is not None and np.all(input_bound <= loop.input_room))
+
+
+def _peaks(loop: RunningLoop, proof: PeakProof, allowance: Allowance) -> dict[str, Bound]:
+    if ERROR not in loop.peaks:
+        raise CheckError("the signals can drive the error without limit")
+    instants = np.array(proof.instants if loop.has_flowing_loads else [])
+    if loop.has_flowing_loads and not (
+        len(instants) > 1
+        and (instants[0], instants[-1]) == (0, 1)
+        and (np.diff(instants) > 0).all()
+        and not (instants % _FINEST_INSTANT).any()
+    ):
+        raise CheckError("the certificate's instants do not rise from 0 to 1 in steps that are exact")
+    gains, flow = SignalGains(loop.orders, loop.peaks, instants.tolist()), loop.nominal.flow
+    figures, between, radius = [], [], 0.0
+    for low, high, found in loop.family(gains, proof.halvings).proved(proof.cells, proof.grids, allowance):
+        figures.append(gains.figures(found.upper).max(axis=1))
+        radius = max(radius, _radius(found.states))
+        if flow:
+            plant, changes = loop.plant.enclosed(loop.box.enclose(low, high)), gains.state_changes(found.states)
+            stray = straying(plant, flow.A.center, changes, loop.signals, loop.plant.period)
+            between.append(figures[-1][:, gains.place(ERROR)] + stray)
+    peaks = {peak: np.concatenate(figures)[:, gains.place(peak)].max(axis=0) for peak in gains.peaks}
+
+    unlimited = never_saturates(loop, peaks[INPUT] * _ROOM if INPUT in peaks else None)
+    linear, from_rest = f"{LINEAR}; no saturation", f"{LINEAR}; signals within [signals]; from rest"
+    assumes = from_rest if unlimited else f"{from_rest}; no saturation"
+    bounds = {"error_bound": Bound(peaks.pop(ERROR), "peak error of each output, at the samples", assumes)}
+    if between and np.isfinite(everywhere := np.concatenate(between).max(axis=0)).all():
+        bounds["error_bound_between_samples"] = Bound(everywhere, "peak error of each output, at any time", assumes)
+    if INPUT in peaks:
+        bounds["input_bound"] = Bound(peaks.pop(INPUT), "peak of each input", assumes)
+    if derivatives := [value for peak, value in peaks.items() if peak.side == "error"]:
+        bounds["error_derivative_bounds"] = Bound(
+            derivatives, "peak of ė, ë, … of each output, from its samples", assumes
+        )
+    for peak in (peak for peak in peaks if peak.side == "input"):
+        rate = "du/dt" if peak.derivative == 1 else f"d^{peak.derivative}u/dt^{peak.derivative}"
+        bounds["effort_bound"] = Bound(peaks[peak], f"peak of {rate} of each input, from its samples", assumes)
+    meaning = "largest modulus of the sampled loop's poles"
+    return bounds | {"sampled_radius": Bound(radius, meaning, linear, digits=_radius_digits(radius))}
+
+
+def _radius(states: Array) -> float:
+    """A pole λ with eigenvector v has Σ|Aᵏ|·|v| ≥ |v| / (1 − |λ|), so the sum's Perron root bounds 1 / (1 − |λ|).
+
+    That root is at most the largest ratio of the sum times x to x, for any positive x.
+    """
+    total = states[..., : states.shape[-2]]
+    x = np.ones((*total.shape[:-1], 1))
+    for _ in range(8):
+        x = total @ x
+        x = np.maximum(x / x.max(axis=-2, keepdims=True), 1e-100)
+    return min(1.0, 1 - 1 / (2 * float((total @ x / x).max())) + EPS)
+
+
+def _radius_digits(radius: float) -> int:
+    """Enough to keep it below one."""
+    return min(16, 7 - math.floor(math.log10(1 - radius + EPS)))
+
+
+def _margins(loop: RunningLoop, proof: FrequencyProof, assumes: str, allowance: Allowance) -> dict[str, Bound]:
+    if len(proof.scaling) != loop.nominal.B.shape[1]:
+        raise CheckError("the certificate does not have one scale for each input")
+    spectrum = loop.spectrum(np.array(proof.scaling))
+    sensitivity, unmodelled, fragility = spectrum.proved(proof.tree, allowance).tolist()
+    if not math.isfinite(sensitivity):
+        raise CheckError("the sensitivity is not bounded on every cell")
+    peak = max(sensitivity, 1.0) * (1 + 1e-6)  # the margins are rounded outwards through this
+    each = "" if len(proof.scaling) == 1 else ", at all inputs at once"
+    bounds = {
+        "sensitivity_bound": Bound(sensitivity, "peak sensitivity at the plant's input", assumes),
+        "gain_margin_up": Bound(peak / (peak - 1), f"factor by which the gain may rise{each}", assumes, side="lower"),
+        "gain_margin_down": Bound(peak / (peak + 1), f"factor to which the gain may fall{each}", assumes),
+        "phase_margin": Bound(
+            math.degrees(2 * math.asin(0.5 / peak)), f"phase that may be lost{each}", assumes, "deg", side="lower"
+        ),
+    }
+    if spectrum.delay and 0 < fragility < math.inf:
+        samples = 1 / (fragility * GROW)
+        seconds = (samples if loop.nominal.flow else math.floor(samples)) * loop.plant.period
+        bounds["delay_margin"] = Bound(seconds, f"dead time that may be added{each}", assumes, "s", side="lower")
+    if loop.unmodelled is not None:
+        meaning = "peak of the weight times T; below 1, the unmodelled dynamics cannot make the loop unstable"
+        bounds["unmodelled_gain"] = Bound(unmodelled, meaning, f"{assumes}; as many unstable poles as the model has")
+    return bounds

@@ -1,0 +1,60 @@
+"""Encloses the transfer matrix C (zI − A)⁻¹ B + D over cells of the parameters and of z.
+
+With M = zI − A, take guesses X for M⁻¹B and Y for M⁻¹ that are right to first order, and L for C M⁻¹ at the
+center. Whatever the guesses are,
+
+    C M⁻¹ B = L B + (C − L M) X + (C − L M) Y (M Y)⁻¹ (B − M X).
+
+The first two terms are worked out in affine arithmetic, so what cancels in them stays cancelled. The last is of third
+order in the cell's width, and is bounded entry by entry. That bound is finite only if no M in the cell is singular.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .affine import Affine
+from .blocks import block
+from .linear import System
+from .matrix_functions import guessed_inverse, neumann
+from .rounding import Array, upper_product
+
+
+class Transfer(NamedTuple):
+    value: Affine
+    regular: Array  # [cell]: z is a pole nowhere in the cell
+    # These two only guide a search.
+    remainder: Array  # the term of third order
+    movement: dict[int, Array]  # by parameter, [cell]: how far it moves the poles, against their distance from z
+
+
+@np.errstate(all="ignore")
+def transfer(system: System, z: Affine) -> Transfer:
+    """For a batch of enclosed systems, and one z [cell, 1, 1] for each."""
+    (direct, gain, taps), B, C = system.parts, system.B, system.C
+    identity, columns = np.eye(system.A.shape[-1]), B.shape[-1]
+    M = z * identity - system.A
+    Y0 = guessed_inverse(M.center)
+    X0, L = Y0 @ B.center, C.center @ Y0
+    turns = {k: Y0 @ slope for k, slope in M.slopes.items()}
+    slopes = {k: Y0 @ B.slopes.get(k, 0 * B.center) for k in B.slopes.keys() | turns.keys()}
+    X = Affine(
+        X0, np.zeros(X0.shape), {k: slope - turns[k] @ X0 if k in turns else slope for k, slope in slopes.items()}
+    )
+    guesses = block([[X, Affine(Y0, np.zeros(Y0.shape), {k: -turn @ Y0 for k, turn in turns.items()})]])
+
+    tapped = taps @ guesses
+    residual = (block([[B, identity]]) - z * guesses + direct @ guesses + gain @ tapped).magnitude
+    lead = (C + L @ direct) @ guesses - z * (L @ guesses) + (L @ gain) @ tapped
+    series = neumann(residual[..., columns:])
+    remainder = upper_product(lead[..., columns:].magnitude, series, residual[..., :columns])
+    regular = np.isfinite(series).all(axis=(1, 2))
+    value = (system.D + L @ B + lead[..., :columns]).widened(np.where(regular[:, None, None], remainder, np.inf))
+    movement = {k: np.sqrt((abs(turn) * abs(turn).mT).sum(axis=(1, 2))) for k, turn in turns.items()}
+    return Transfer(value, regular, remainder, movement)
+
+
+def static_gain(system: System) -> Affine:
+    """C (I − A)⁻¹ B + D of a sampled system whose enclosures may or may not be a batch."""
+    cells = max(M.shape[0] if len(M.shape) == 3 else 1 for M in (system.A, system.B, system.C))
+    return transfer(system.batched(cells), Affine.of(np.ones((1, 1, 1)))).value
