@@ -10,10 +10,12 @@ os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS
 import sys
 import time
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import baselines
 import by_hand
+import campaign
 import control
 import numpy as np
 from measure import PROBLEMS, ROBUSTCTL, Cost, call, heading, process, row
@@ -21,12 +23,14 @@ from measure import PROBLEMS, ROBUSTCTL, Cost, call, heading, process, row
 import robustctl
 from robustctl.files.gain_file import law_inputs
 from robustctl.job import Job
-from robustctl.methods.pi_nu.continuous import BoundedSignals, Feedback
+from robustctl.methods.pi_nu.model import running_loop
 from robustctl.methods.tv_impc import polytope, synthesis
 from robustctl.methods.tv_impc.model import coefficient_batches, error_system
 from robustctl.methods.tv_impc.tuning import placement_rows
 from robustctl.proof.allowance import Allowance
+from robustctl.proof.guarantee import guarantee
 from robustctl.runtime.laws import tv_impc
+from robustctl.search.running_proof import Aims, PeakSearch
 from robustctl.simulation.scenario import SimulationOptions
 from robustctl.workflows.loading import problem_of
 from robustctl.workflows.simulate import planned_scenarios
@@ -62,18 +66,32 @@ def startup() -> None:
     at_most("`design` of Example 2", process(*ROBUSTCTL, "design", AXIS, "-o", "a.json", repeats=7), baseline, 1)
 
 
+def search() -> None:
+    """Whole processes, on seeded plants of the sizes of the public benchmarks."""
+    baseline = process(sys.executable, "-c", "import control", repeats=5)
+    jobs = [
+        ("design", "8 states", campaign.large_plant(8, inputs=2), 6),
+        ("design", "12 states", campaign.large_plant(12, inputs=2), 6),
+        ("design", "9 states and an observer", campaign.large_plant(9, inputs=2) | {"observer": {}}, 6),
+        ("design", "30 states, 3 inputs", campaign.large_plant(30, inputs=3), 20),
+        ("analyze", "55 states", campaign.with_lqg_gains(campaign.large_plant(55, inputs=2)), 30),
+    ]
+    for command, size, problem, target in jobs:
+        Path("large.toml").write_text(campaign.as_toml(problem), "utf-8")
+        at_most(f"`{command}`, {size}", process(*ROBUSTCTL, command, "large.toml", repeats=1), baseline, target)
+
+
 def proof() -> None:
     file = analysed("pi-nu-five-parameters")
     problem = problem_of(file.problem, None, None)
-    K = Feedback.of(problem, file.gains)
+    loop, aims = running_loop(problem, file), Aims(gap=0.01, cells=3000)
 
     def prove() -> None:
-        found, _ = peak_proof(problem, K, Job())
+        found = PeakSearch(loop, aims, Job()).found
         assert found.upper[0] <= 1.01 * found.attained[0]
 
     def prove_twice() -> None:
-        found, halvings = peak_proof(problem, K, Job())
-        list(BoundedSignals(problem).family(K, halvings).proved_gains(found.cells, found.grids, Allowance()))
+        guarantee(loop, {"peak": PeakSearch(loop, aims, Job()).proof}, Allowance())
 
     grid = call(partial(baselines.impulse_grid, 5), 2, traced=partial(baselines.impulse_grid, 2))
     faster("1 % proof, five parameters", call(prove, 5), grid, 10)

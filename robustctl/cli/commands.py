@@ -114,6 +114,7 @@ def _synthesis(name: str, summary: str) -> None:
         depfile: Annotated[Path | None, Option(metavar="PATH", help="Write a Make rule naming the files read.")] = None,
         as_json: AsJson = False,
         quiet: Quiet = False,
+        verbose: Annotated[bool, Option("--verbose", "-v", help="Print every figure after the verdict.")] = False,
     ) -> None:
         with _reporting(as_json, quiet) as progress:
             overrides = _overrides(settings, solver, time_limit)
@@ -121,7 +122,7 @@ def _synthesis(name: str, summary: str) -> None:
         if as_json:
             terminal.as_utf8(file.to_json())
         elif not quiet:
-            terminal.gain_file(file, output)
+            terminal.gain_file(file, output, verbose=verbose)
         if not quiet:
             terminal.warn(file.warnings)
 
@@ -141,15 +142,17 @@ def verify(
     results: list[dict[str, Json]] = []
     for path in gains:
         try:
-            with terminal.progress(enabled=not quiet) as progress:
+            with terminal.caveats() as caveats, terminal.progress(enabled=not quiet) as progress:
                 figures = robustctl.verify(path, progress=progress, **_limit(work_limit))
         except RobustctlError as error:
             terminal.failure(error)
             results.append({"file": str(path), "exit_status": error.exit_status, "error": str(error), "key": error.key})
         else:
-            results.append({"file": str(path), "exit_status": 0, "figures": figures})
+            results.append({"file": str(path), "exit_status": 0, "figures": figures, "caveats": caveats})
             if not (quiet or as_json):
                 print(f"{path}: verified {', '.join(figures)}")
+                for text in caveats:
+                    print(f"{path}: note: {text}")
     if as_json:
         terminal.as_json({"files": results})
     raise typer.Exit(max(result["exit_status"] for result in results))

@@ -61,6 +61,23 @@ def notes(*, enabled: bool) -> Iterator[None]:
         log.removeHandler(handler)
 
 
+@contextmanager
+def caveats() -> Iterator[list[str]]:
+    """Collect what `verify` has to say about a file that passes."""
+    texts: list[str] = []
+
+    def kept(record: logging.LogRecord) -> bool:
+        texts.append(record.getMessage())
+        return False
+
+    log = logging.getLogger("robustctl.verify")
+    log.addFilter(kept)
+    try:
+        yield texts
+    finally:
+        log.removeFilter(kept)
+
+
 def _harmless(text: str) -> str:
     """Text from a file, without the control characters that could steer a terminal."""
     return "".join(c if c.isprintable() else " " for c in text)
@@ -95,25 +112,40 @@ def _table(rows: Sequence[Sequence[str]], widest: int = 30) -> None:
         print("  " + _harmless("  ".join(cell.ljust(width) for cell, width in zip(row, widths))).rstrip())
 
 
-def gain_file(file: "GainFile", output: Path | None) -> None:
-    from ..files.wording import figure_text, numbers_text
-    from ..workflows.summary import BASES, shown_gains
+def _paragraph(text: str) -> None:
+    width = min(shutil.get_terminal_size((100, 24)).columns, 100)
+    print(textwrap.fill(_harmless(text), width, initial_indent="  ", subsequent_indent="    "))
 
-    print(f"{file.method}, sampled every {file.sample_time:g} s\n\nGains")
-    _table([(name, numbers_text(value)) for name, value in shown_gains(file).items()])
+
+def gain_file(file: "GainFile", output: Path | None, *, verbose: bool) -> None:
+    from ..files.wording import numbers_text
+    from ..workflows.loading import opened
+    from ..workflows.summary import shown_gains
+    from ..workflows.verdict import verdict
+
+    with opened(file) as (_, problem):
+        found = verdict(file, problem)
+    print(f"{file.method}, sampled every {file.sample_time:g} s. {found.headline}\n")
+    _table(found.table, widest=44)
+    print()
+    for note in found.notes:
+        _paragraph(note)
+    print("\nGains")
+    _table([(name, numbers_text(value)) for name, value in shown_gains(file).items() if value != []])
+    if verbose:
+        _all_figures(file)
+    written = f"Wrote {output}." if output else "Nothing was written; pass -o FILE to keep the gains."
+    print(f"\n{written}{' --verbose shows every figure.' * (not verbose)}")
+
+
+def _all_figures(file: "GainFile") -> None:
+    from ..files.wording import figure_text
+    from ..workflows.summary import BASES
+
     for basis, heading in BASES.items():
-        figures = {name: figure for name, figure in file.figures.items() if figure.basis == basis}
-        if figures:
+        if figures := {name: figure for name, figure in file.figures.items() if figure.basis == basis}:
             print(f"\n{basis.capitalize()} {heading}")
-            _table([(name, figure_text(figure), figure.meaning) for name, figure in figures.items()], widest=26)
-        if assumes := next((figure.assumes for figure in figures.values() if figure.assumes), ""):
-            width = min(shutil.get_terminal_size((100, 24)).columns, 100)
-            print(
-                textwrap.fill(
-                    f"{next(iter(figures))} assumes {assumes}.", width, initial_indent="  ", subsequent_indent="  "
-                )
-            )
-    print(f"\nWrote {output}." if output else "\nNothing was written; pass -o FILE to keep the gains.")
+            _table([(name, figure_text(figure), figure.meaning) for name, figure in figures.items()], widest=28)
 
 
 def simulation(result: "Simulation", written: list[Path]) -> None:

@@ -29,8 +29,8 @@ def rounded_up(value: Json, digits: int, side: Side = "upper") -> Json:
     return float(Context(prec=digits, rounding=outwards).plus(Decimal(repr(value))))
 
 
-def figure_text(figure: Figure) -> str:
-    value, digits = figure.value, 5
+def figure_text(figure: Figure, digits: int = 5) -> str:
+    value = figure.value
     if figure.basis == "proved":
         while isinstance(value, float) and value < 1 and 1 - value < 10.0 ** (2 - digits) and digits < 16:
             digits += 1  # a radius just below one
@@ -38,7 +38,7 @@ def figure_text(figure: Figure) -> str:
     if figure.unit == "m" and isinstance(value, float) and abs(value) < 0.01:
         return f"{value * 1e6:.{digits}g} µm"
     if figure.unit == "rad" and isinstance(value, float) and value < 7:
-        return f"{value:.4g} rad ({math.degrees(value):.3g}°)"
+        return f"{value:.{digits}g} rad ({math.degrees(value):.3g}°)"
     return f"{numbers_text(value, digits)} {figure.unit}".strip()
 
 

@@ -104,6 +104,10 @@ class Method(Protocol[P]):
     def trade_off(self) -> tuple[str, str]:
         """The two figures that a sweep plots against each other."""
 
+    @property
+    def headline(self) -> tuple[str, ...]:
+        """The figures that a verdict shows, besides those that a requirement limits."""
+
     def designer(self) -> Designer[P]: ...
 
     def checker(self) -> Checker[P]: ...

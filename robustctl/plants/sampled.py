@@ -115,7 +115,7 @@ class Sampler:
         size, paths, loads = n + self.waiting, len(model.paths), block([[plant.E, plant.N]])
         transition, held = plant.A, block([[plant.B, loads]])
         if not model.discrete:
-            transition, held = zero_order_hold(transition, held, self.period)
+            transition, held = zero_order_hold(transition, held, self.period, alike=False)
         arrivals = [held[..., :paths]]
         taps = [self._tap(carried, delay.last) for carried, delay in zip(model.paths, self.delays)]
         for path, (carried, delay) in enumerate(zip(model.paths, self.delays)):
@@ -123,7 +123,7 @@ class Sampler:
                 late = self._lateness(values)[..., path]
                 acting = _clipped(stacked([age + 1.0 - late for age in ages]))[..., None, None]
                 A, B = (M[..., None, :, :] * acting for M in (plant.A, plant.B[..., path : path + 1]))
-                arrivals.append(zero_order_hold(A, B, self.period)[1][..., 0].mT)
+                arrivals.append(zero_order_hold(A, B, self.period, alike=False)[1][..., 0].mT)
                 taps += [self._tap(carried, age) - self._tap(carried, age + 1) for age in ages]
 
         def padded(columns: Numeric) -> Numeric:

@@ -10,10 +10,10 @@ from ..proof.rounding import Array
 from ..runtime.arithmetic import Numeric
 
 
-def zero_order_hold(A: Numeric, B: Numeric, period: float) -> tuple[Affine, Affine]:
-    """The zero-order-hold discretisation (Φ, Γ), enclosed."""
+def zero_order_hold(A: Numeric, B: Numeric, period: float, *, alike: bool = True) -> tuple[Affine, Affine]:
+    """The zero-order-hold discretisation (Φ, Γ), enclosed. For `alike`, see `exponential`."""
     n, inputs = B.shape[-2:]
-    both = exponential(Affine.of(block([[A, B], [np.zeros((inputs, n + inputs))]])) * period)
+    both = exponential(Affine.of(block([[A, B], [np.zeros((inputs, n + inputs))]])) * period, alike=alike)
     return both[..., :n, :n], both[..., :n, n:]
 
 

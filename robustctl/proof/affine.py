@@ -12,7 +12,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import combinations, product
+from itertools import product
 
 import numpy as np
 
@@ -134,6 +134,10 @@ class Affine:
     def __matmul__(self, other: Numeric) -> "Affine":
         return _product(self, Affine.of(other), np.matmul, self.shape[-1])
 
+    def coarse_matmul(self, other: "Affine") -> "Affine":
+        """A product whose terms of second order are bounded all at once, which is quicker if there are many slopes."""
+        return _product(self, other, np.matmul, self.shape[-1], coarse=True)
+
     def __rmatmul__(self, other: Numeric) -> "Affine":
         return Affine.of(other) @ self
 
@@ -155,27 +159,28 @@ class Affine:
             return elementary(name, *map(Affine.of, operands))
 
 
-def _product(a: Affine, b: Affine, times: Callable[[Array, Array], Array], terms: int) -> Affine:
+def _product(
+    a: Affine, b: Affine, times: Callable[[Array, Array], Array], terms: int, *, coarse: bool = False
+) -> Affine:
     center = times(a.center, b.center)
-    zero = np.zeros(center.shape)
     keys = sorted(a.slopes.keys() | b.slopes.keys())
-    middle = -1
-    left, right = {middle: a.center, **a.slopes}, {middle: b.center, **b.slopes}
-
-    def part(i: int, j: int) -> Array:
-        return times(left[i], right[j]) if i in left and j in right else zero
-
-    slopes = {k: part(middle, k) + part(k, middle) for k in keys}
     size_a, size_b = a.magnitude, b.magnitude
     radius = times(a.radius + (terms + len(keys) + 4) * EPS * size_a, size_b) + times(size_a, b.radius)
-    for k in keys:
-        if k in left and k in right:
-            half = part(k, k) / 2  # θ² is ½ ± ½
+    slopes = {k: times(slope, b.center) for k, slope in a.slopes.items()}
+    for k, slope in b.slopes.items():
+        slopes[k] = slopes.get(k, 0.0) + times(a.center, slope)
+    if a.slopes and b.slopes and coarse:
+        radius += times(a.spread, b.spread)
+    elif a.slopes and b.slopes:
+        pairs = {(i, j): times(left, right) for i, left in a.slopes.items() for j, right in b.slopes.items()}
+        for i in a.slopes.keys() & b.slopes.keys():
+            half = pairs[i, i] / 2  # θ² is ½ ± ½
             center, radius = center + half, radius + abs(half)
-    if a.slopes and b.slopes:
-        for i, j in combinations(keys, 2):
-            if (i in left and j in right) or (j in left and i in right):
-                radius = radius + abs(part(i, j) + part(j, i))
+        for (i, j), pair in pairs.items():
+            if (j, i) not in pairs:
+                radius += abs(pair)
+            elif i < j:
+                radius += abs(pair + pairs[j, i])
     return Affine(center, with_underflow(radius * GROW, size_a, size_b, times), slopes)
 
 

@@ -21,9 +21,15 @@ def _wave(second: Callable[[Array], Array]) -> Curvature:
     return lambda low, high: (np.maximum(second(low) - (high - low), -1), np.minimum(second(low) + (high - low), 1))
 
 
+def _of_the_reciprocal(low: Array, high: Array) -> tuple[Array, Array]:
+    """1/x is its tangent at c plus exactly (x − c)²/(c² x). Over a wide range that is far below Lagrange's bound."""
+    least, most = _monotone(lambda x: 8 / ((low + high) ** 2 * x))(low, high)
+    return least - 8 * EPS * abs(least), most + 8 * EPS * abs(most)
+
+
 # name: (function, derivative, range of the second derivative on an interval)
 SMOOTH: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array], Curvature]] = {
-    "reciprocal": (np.reciprocal, lambda x: -1 / x**2, _monotone(lambda x: 2 / x**3)),
+    "reciprocal": (np.reciprocal, lambda x: -1 / x**2, _of_the_reciprocal),
     "sqrt": (np.sqrt, lambda x: 0.5 / np.sqrt(x), _monotone(lambda x: -0.25 / np.sqrt(x) ** 3)),
     "exp": (np.exp, np.exp, _monotone(np.exp)),
     "log": (np.log, np.reciprocal, _monotone(lambda x: -1 / x**2)),

@@ -19,6 +19,7 @@ from .rounding import Array
 
 Values = Mapping[str, Affine]
 
+_LARGE = 24  # states
 _BATCH = 512  # cells enclosed at once
 _BATCH_NUMBERS = 2_000_000  # the most in one array of a batch, which is smaller for a large system
 
@@ -35,6 +36,7 @@ class Family:
     model: Callable[[Values], System]
     halvings: int = 3
     wanted: Array | None = None  # [output, input]: the gains that are used, if not all are
+    poles: Callable[[Values], System] | None = None  # a quicker model with the same state matrix, to guide a search
 
     @np.errstate(all="ignore")
     def over(self, low: Array, high: Array) -> System:
@@ -65,8 +67,11 @@ class Family:
         return peak_gains(self.over(low, high), low.shape[1], halvings=self.halvings, grids=grids, wanted=self.wanted)
 
     def attained(self, points: Array) -> Array:
-        """Lower bounds on the peak-to-peak gains at points, within about 10⁻⁵ of the truth."""
-        return peak_gains(self.over(points, points), 0, halvings=max(5, self.halvings), wanted=self.wanted).attained
+        """Lower bounds on the peak-to-peak gains at points: within about 10⁻⁵, or 10⁻³ for a large system."""
+        finest = 5 if self._sample.A.shape[-1] <= _LARGE else 2
+        return peak_gains(
+            self.over(points, points), 0, halvings=max(finest, self.halvings), wanted=self.wanted
+        ).attained
 
     def proved(self, cells: Sequence[str], grids: Sequence[str], allowance: Allowance) -> Iterator["ProvedCells"]:
         """The gains on all cells, in batches, having shown that the cells cover the box and are stable."""

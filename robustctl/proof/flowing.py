@@ -1,32 +1,35 @@
 """Loads that vary between the samples, as real ones do.
 
-An impulse in the j-th derivative of a load, σ before a sample, shows k samples later as Cⱼ Aᵏ qⱼ(σ), in the notation
+An impulse in the j-th derivative of a load, σ before a sample, shows k samples later as C Aᵏ qⱼ(σ), in the notation
 of `signal_gains`. With Ā and E the continuous plant's matrices, and time in samples,
 
-    q₀(σ) = exp(Ā σ) E,      Qⱼ = ∫₀¹ qⱼ,      qⱼ₊₁(σ) = G ∫₀^σ qⱼ − Qⱼ,
+    q₀(σ) = exp(Ā σ) E,      Qⱼ = ∫₀¹ qⱼ,      qⱼ₊₁(σ) = ∫₀^σ qⱼ − G⁻¹ Qⱼ,
 
-where Q₀ also has what the law senses of the load at once. Then cⱼ is Cⱼ₊₁ Qⱼ, and ‖hⱼ‖ is ∫ Σₖ |Cⱼ Aᵏ qⱼ(σ)| dσ. That
+where Q₀ also has what the law senses of the load at once. Then cⱼ is C G⁻¹ Qⱼ, and ‖hⱼ‖ is ∫ Σₖ |C Aᵏ qⱼ(σ)| dσ. That
 integrand is convex in q. So the trapezoid rule bounds it, once each of its columns is widened by how far q can be from
 a straight line between two instants.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime.arithmetic import Numeric
 from .affine import Affine
 from .blocks import block
 from .loop import ClosedLoop, Flow
 from .matrix_functions import exponential, swept_exponential
 from .rounding import GROW, Array
 
+Settled = Callable[[Numeric], tuple[Numeric, Numeric]]  # takes columns to G⁻¹ times them, and to C times that
+
 
 class Kernel(NamedTuple):
-    """qⱼ for one load."""
+    """For one order j, with a column for each load."""
 
-    columns: Affine  # [cell, state, instant], with the trapezoid rule's weights
-    total: Affine  # Qⱼ, as a column
+    columns: Affine  # qⱼ at the instants, with the trapezoid rule's weights
+    constant: Affine | None  # cⱼ₋₁ without D
 
 
 def along_a_sample(values: Array) -> Array:
@@ -35,41 +38,33 @@ def along_a_sample(values: Array) -> Array:
 
 
 def flowing_kernels(
-    loop: ClosedLoop, signals: Sequence[int], highest: int, instants: Array, from_below: bool
-) -> list[list[Kernel]]:
-    """[signal][order]. Enclosures in here have the axes [instant or piece, cell, state, signal]."""
-    flow, count = loop.plant.flow, len(signals)
+    loop: ClosedLoop, signals: Sequence[int], highest: int, instants: Array, settled: Settled, from_below: bool
+) -> Iterator[Kernel]:
+    """From order 0 to `highest`. Enclosures in here have the axes [instant or piece, cell, state, signal]."""
+    flow = loop.plant.flow
     assert flow is not None
     E = flow.loads[..., [signal - loop.outputs for signal in signals]]
-    transitions, integrals = _integrals(flow, E, highest + 1, instants)
+    transitions, integrals = _integrals(flow, E, max(highest, 1), instants)
     times, lengths = along_a_sample(instants), along_a_sample(np.diff(instants))
 
-    def G(columns: Affine) -> Affine:
-        return columns - loop.split.times(columns)
-
-    # q″ on each piece, as a ball. For j ≥ 2 it is G² qⱼ₋₂.
-    during = transitions[:-1].ball() @ swept_exponential(flow.A * lengths)
-    slope = flow.A @ E
-    bends = [loop.padded(during @ (flow.A @ slope).ball()), G(loop.padded(during @ slope.ball()))]
-
-    # `repeated[l]` is the l-fold integral of qⱼ from 0.
-    repeated = [loop.padded(columns) for columns in (transitions @ E, *integrals)]
-    kernels: list[list[Kernel]] = [[] for _ in signals]
+    # qⱼ″ on each piece, as a ball. From j = 2 it is qⱼ₋₂.
+    during, slope = transitions[:-1].ball() @ swept_exponential(flow.A * lengths), flow.A @ E
+    bends = [loop.padded(during @ columns.ball()) for columns in (flow.A @ slope, slope)]
+    # qⱼ, and then its repeated integrals from 0.
+    repeated, constant = [loop.padded(columns) for columns in (transitions @ E, *integrals)], None
     for order in range(highest + 1):
-        q, total = repeated[0], repeated[1][-1] + (0.0 if order else loop.signals.sensed[..., list(signals)])
+        q = repeated[0]
         stray = bends[order].magnitude * lengths**2 / 8 * GROW + np.zeros(q[1:].shape)
-        columns = _weighted(q, stray, lengths, from_below).rearranged(lambda part: np.moveaxis(part, 0, -2))
-        for place in range(count):
-            kernels[place].append(Kernel(columns[..., place], total[..., place : place + 1]))
-        if order + 2 <= highest:
-            hull = Affine.between(np.minimum(q[:-1].low, q[1:].low), np.maximum(q[:-1].high, q[1:].high))
-            bends.append(G(G(hull.widened(stray))))
-        power, later = Affine.of(np.ones(times.shape)), []
-        for fold, integral in enumerate(repeated[1:] if order < highest else []):
-            later.append(G(integral) - total * power)
-            power = power * times / (fold + 1.0)
-        repeated = later
-    return kernels
+        yield Kernel(_weighted(q, stray, lengths, from_below), constant)
+        if order == highest:
+            return
+        hull = Affine.between(np.minimum(q[:-1].low, q[1:].low), np.maximum(q[:-1].high, q[1:].high))
+        bends.append(hull.widened(stray))
+        steady, constant = settled(repeated[1][-1] + (0.0 if order else loop.signals.sensed[..., list(signals)]))
+        power, integrals, repeated = Affine.of(np.ones(times.shape)), repeated[1:], []
+        for fold, integral in enumerate(integrals, start=1):
+            repeated.append(integral - steady * power)
+            power = power * times / float(fold)
 
 
 def _integrals(flow: Flow, E: Affine, folds: int, instants: Array) -> tuple[Affine, list[Affine]]:

@@ -6,7 +6,7 @@ is. Every tree covers the box.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from operator import itemgetter
@@ -22,22 +22,23 @@ from .allowance import Allowance
 from .blocks import block
 from .box import Box
 from .family import Values
-from .linear import System
+from .linear import Feed, System
 from .loop import ClosedLoop
 from .matrix_functions import largest_singular_value, swept_exponential
 from .resolvent import Transfer, transfer
 from .rounding import GROW, Array
+from .threads import in_threads
 
 NYQUIST = math.nextafter(math.pi, 4.0)  # the double nearest to π is below it
-_BATCH_NUMBERS = 400_000  # in one array of a batch of cells
+_BATCH_NUMBERS = 120_000  # in one array of a batch of cells
 
 
-class FrequencyBounds(NamedTuple):
+class Enclosed(NamedTuple):
     upper: Array  # [cell, figure]; infinite where no bound is shown
     # The others only guide a search.
-    estimate: Array  # [cell, figure]: the figure's peak, to first order
-    rising: Array  # [cell, figure, axis]: the sign of the figure's slope
-    blame: Array  # [cell, figure, axis]: what a halving along the axis would gain
+    matrices: list[Affine]  # whose σ̄ are the figures, the delay's aside
+    slopes: list[dict[int, Array]]  # of their squares
+    transfer: Transfer
 
 
 def whole(box: Box) -> tuple[Array, Array]:
@@ -87,27 +88,30 @@ class Spectrum:
         loop = self.loop(values)
         if self.scaling is None:
             return loop.stability_only()
-        columns, flow = [loop.plant.drive], loop.plant.flow
+        feed, flow = loop.injection, loop.plant.flow
         if self.delay and flow:
-            columns.append(swept_exponential(flow.A) @ flow.B.ball())
-        return loop.system(block([[loop.padded(M) for M in columns]]), loop.input_rows)
+            kicks = loop.padded(swept_exponential(flow.A) @ flow.B.ball())
+            feed = Feed(block([[feed.direct, kicks]]), np.pad(feed.tapped, ((0, 0), (0, kicks.shape[-1]))))
+        return loop.system(feed, loop.input_rows)
 
     @cached_property
-    def _sample(self) -> ClosedLoop:
+    def sample(self) -> ClosedLoop:
         return self.loop(self.box.enclose(self.box.nominal[None], self.box.nominal[None]))
 
-    @property
-    def batch(self) -> int:
-        return max(2, _BATCH_NUMBERS // (self._sample.size**2 * (len(self.box.ranges) + 2)))
+    def batches(self, low: Array, high: Array) -> list[Array]:
+        """The cells' places, in groups to enclose at once. Cells with the same parameters go together."""
+        order = np.lexsort(np.hstack([low[:, -1:], low[:, :-1], high[:, :-1]]).T)
+        size = max(2, _BATCH_NUMBERS // (self.sample.size**2 * low.shape[1]))
+        return np.array_split(order, math.ceil(len(order) / size))
 
     @property
     def work_per_cell(self) -> float:
         """In units of an `Allowance`. The factors are seconds, fitted to timings."""
-        n, jets = self._sample.size, len(self.box.ranges) + 2
-        return 1e-5 * jets + jets**2 * (2e-6 + 1.5e-8 * n**2 * (1 + n / 30))
+        n, jets = self.sample.size, len(self.box.ranges) + 2
+        return 5e-6 * jets + jets**2 * (1e-6 + 1.5e-8 * n**2 * (1 + n / 30))
 
     @np.errstate(all="ignore")
-    def over(self, low: Array, high: Array) -> FrequencyBounds:
+    def over(self, low: Array, high: Array) -> Enclosed:
         parameters = len(self.box.ranges)
         # Many cells differ in frequency only, and share their matrices.
         corners, shared = np.unique(np.hstack([low[:, :-1], high[:, :-1]]), axis=0, return_inverse=True)
@@ -116,10 +120,7 @@ class Spectrum:
         z = elementary("exp", angle * 1j)[:, None, None]
         found = transfer(system.map(itemgetter(shared.ravel())), z)
         if self.scaling is None:
-            upper = np.where(found.regular, 0.0, np.inf)[:, None]
-            return FrequencyBounds(
-                upper, upper, np.zeros((*upper.shape, parameters + 1)), self._by_axis(found.movement, low)
-            )
+            return Enclosed(np.where(found.regular, 0.0, np.inf)[:, None], [], [], found)
 
         inputs, ratios = len(self.scaling), Affine.of(self.scaling[:, None]) / self.scaling
         T = found.value[..., :inputs] * ratios
@@ -127,15 +128,11 @@ class Spectrum:
         if self.weight is not None:
             values = {"s": angle * 1j / self.period, **self.box.enclose(low[:, :-1], high[:, :-1])}
             matrices.append(T * (evaluate(self.weight, values, Affine.of) + np.zeros(len(low)))[:, None, None])
-        (upper, estimate), (rising, blame) = np.zeros((2, len(low), 3)), np.zeros((2, len(low), 3, parameters + 1))
-        for figure, M in enumerate(matrices):
-            upper[:, figure], slopes = largest_singular_value(M)
-            rising[:, figure], blame[:, figure] = np.sign(self._by_axis(slopes, low)[:, 0]), self._blame(M, found, low)
-            estimate[:, figure] = upper[:, figure] - M.radius.max(axis=(1, 2))
+        upper, (sizes, slopes) = np.zeros((len(low), 3)), zip(*map(largest_singular_value, matrices))
+        upper[:, : len(sizes)] = np.transpose(sizes)
         if self.delay:
-            estimate[:, 2] = upper[:, 2] = self._delay(found.value, ratios, high[:, -1])
-            rising[:, 2], blame[:, 2] = rising[:, 0], self._blame(T * angle[:, None, None], found, low)
-        return FrequencyBounds(np.where(found.regular[:, None], upper, np.inf), estimate, rising, blame)
+            upper[:, 2] = self._delay(found.value, ratios, high[:, -1])
+        return Enclosed(np.where(found.regular[:, None], upper, np.inf), matrices, list(slopes), found)
 
     def _delay(self, response: Affine, ratios: Affine, angle: Array) -> Array:
         """Extra dead time on a path moves the instant σ, within a sample, at which each change of its input arrives.
@@ -144,33 +141,17 @@ class Spectrum:
         gain by at most g·ω·τ, and never by more than 2 g. By the small-gain theorem it stays stable while that is
         below one at every frequency. For a discrete plant g is |T|, and τ is whole.
         """
-        flow, inputs = self._sample.plant.flow, ratios.shape[-1]
+        flow, inputs = self.sample.plant.flow, ratios.shape[-1]
         kicks = response.magnitude[..., inputs:] @ flow.paths.T * GROW if flow else response.magnitude
         g = largest_singular_value(Affine.of(kicks * ratios.magnitude * GROW))[0]
         return np.where(2 * g < 1, 0.0, g * angle * GROW)
-
-    def _blame(self, M: Affine, found: Transfer, low: Array) -> Array:
-        slopes = self._by_axis({k: abs(slope).max(axis=(1, 2)) for k, slope in M.slopes.items()}, low)[:, 0]
-        movement = self._by_axis(found.movement, low)[:, 0]
-        inputs = M.shape[-1]
-        of_third_order = found.remainder[..., :inputs].sum(axis=(1, 2)) / found.value.radius[..., :inputs].sum(
-            axis=(1, 2)
-        )
-        weight = np.nan_to_num(of_third_order, nan=1.0, posinf=1.0)[:, None]
-        shares = [np.nan_to_num(part / part.sum(axis=1, keepdims=True)) for part in (slopes, movement)]
-        return (1 - weight) * shares[0] + weight * shares[1]
-
-    @staticmethod
-    def _by_axis(values: Mapping[int, Array], low: Array) -> Array:
-        return np.stack([values.get(axis, np.zeros(len(low))) for axis in range(low.shape[1])], axis=-1)[:, None]
 
     def proved(self, tree: str, allowance: Allowance) -> Array:
         """Each figure's bound over the whole box and all frequencies."""
         allowance.spend(tree.count(".") * self.work_per_cell)
         low, high = leaves(self.box, tree)
-        order, bounds = np.lexsort(np.hstack([low[:, -1:], low[:, :-1], high[:, :-1]]).T), []
-        for first in range(0, len(order), self.batch):
-            allowance.show(first / len(order))
-            chosen = order[first : first + self.batch]
-            bounds.append(self.over(low[chosen], high[chosen]).upper.max(axis=0))
+        batches, bounds = self.batches(low, high), []
+        for upper in in_threads(lambda chosen: self.over(low[chosen], high[chosen]).upper, batches):
+            bounds.append(upper.max(axis=0))
+            allowance.show(len(bounds) / len(batches))
         return np.max(bounds, axis=0)

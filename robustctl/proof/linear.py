@@ -27,6 +27,13 @@ class Split(NamedTuple):
         return self.direct @ columns + self.gain @ (self.taps @ columns)
 
 
+class Feed(NamedTuple):
+    """An input matrix as direct + gain·tapped, with the `gain` of a `Split`."""
+
+    direct: Numeric
+    tapped: Numeric
+
+
 @dataclass(frozen=True)
 class System:
     """ẋ = A x + B u, or x⁺ = A x + B u if `discrete`; y = C x + D u."""
@@ -37,6 +44,7 @@ class System:
     D: Numeric
     discrete: bool = False
     split: Split | None = None  # A again, if it has that form
+    feed: Feed | None = None  # B again
 
     @property
     def parts(self) -> Split:
@@ -49,12 +57,13 @@ class System:
 
     def map(self, change: Callable[[Numeric], Numeric]) -> "System":
         split = Split(*map(change, self.split)) if self.split else None
-        return System(change(self.A), change(self.B), change(self.C), change(self.D), self.discrete, split)
+        feed = Feed(*map(change, self.feed)) if self.feed else None
+        return System(change(self.A), change(self.B), change(self.C), change(self.D), self.discrete, split, feed)
 
     def stability_only(self) -> "System":
         """Without inputs and outputs."""
         n = self.A.shape[-1]
-        return replace(self, B=np.zeros((n, 0)), C=np.zeros((0, n)), D=np.zeros((0, 0)))
+        return replace(self, B=np.zeros((n, 0)), C=np.zeros((0, n)), D=np.zeros((0, 0)), feed=None)
 
     def batched(self, count: int) -> "System":
         """As enclosures with one leading axis of length `count`."""

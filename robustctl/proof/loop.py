@@ -14,8 +14,7 @@ from flint import fmpq, fmpq_mat
 from ..runtime.arithmetic import Numeric, Vector
 from .affine import Affine
 from .blocks import block
-from .linear import Split, System, center
-from .matrix_functions import inverse
+from .linear import Feed, Split, System, center
 from .rounding import EPS, UNDERFLOW, Array
 
 
@@ -72,7 +71,7 @@ class SampledPlant:
 class LinearLaw:
     """A law without its limits: `step(state, r, y, x)` returns the input u and the next state.
 
-    Its first states are `integrators` blocks with one state for each output. They follow r − y and the blocks before.
+    It sums each output's r − y `integrators` times over, so in a stable loop a polynomial of lower degree leaves no error.
     """
 
     step: Callable[[Vector, Vector, Vector, Vector], Sequence[Vector]]
@@ -95,21 +94,6 @@ class LinearLaw:
         rounded = np.array([[int(x.p) / int(x.q) if x else 0.0 for x in row] for row in self.exact])
         vanished = (rounded == 0) & np.array([[bool(x) for x in row] for row in self.exact])
         return Affine(rounded, EPS * abs(rounded) + UNDERFLOW * (vanished | ((rounded != 0) & (abs(rounded) < 1e-280))))
-
-    @cached_property
-    def integrals(self) -> list[Affine]:
-        """Rows on the law's state. The first falls by the error at each sample, and each other by the one before it.
-
-        The integrators obey z⁺ = z + N z + b·e with a nilpotent N, so these are the rows of [−b, N b, −N² b, …]⁻¹.
-        """
-        m, size = self.outputs, self.integrators * self.outputs
-        if not size:
-            return []
-        chain = [-self.matrix[:size, self.states : self.states + m]]
-        for _ in range(self.integrators - 1):
-            chain.append(chain[-1] - self.matrix[:size, :size] @ chain[-1])
-        rows = block([[inverse(block([chain])), np.zeros((size, self.states - size))]])
-        return [rows[first : first + m] for first in range(0, size, m)]
 
 
 @dataclass(frozen=True)
@@ -159,16 +143,25 @@ class ClosedLoop:
         """Columns that act on the first states only, as columns on all."""
         return block([[columns], [np.zeros((self.size - columns.shape[-2], columns.shape[-1]))]])
 
-    def system(self, B: Numeric, C: Numeric, D: Numeric = None) -> System:
-        D = np.zeros((C.shape[-2], B.shape[-1])) if D is None else D
-        return System(self.A, B, C, D, discrete=True, split=self.split)
+    def system(self, B: Numeric | Feed, C: Numeric, D: Numeric = None) -> System:
+        feed = B if isinstance(B, Feed) else None
+        columns: Numeric = self.whole(feed) if feed else B
+        D = np.zeros((C.shape[-2], columns.shape[-1])) if D is None else D
+        return System(self.A, columns, C, D, discrete=True, split=self.split, feed=feed)
+
+    def whole(self, feed: Feed) -> Numeric:
+        return feed.direct + self.split.gain @ feed.tapped
 
     def stability_only(self) -> System:
         return self.system(np.zeros((self.size, 0)), np.zeros((0, self.size)))
 
     def broken_at_the_input(self) -> System:
         """From a signal that is added to u, to u itself. That is S − I, where S is the sensitivity."""
-        return self.system(self.padded(self.plant.drive), self.input_rows)
+        return self.system(self.injection, self.input_rows)
+
+    @property
+    def injection(self) -> Feed:
+        return Feed(self.padded(self.plant.B), self.plant.taps[:, len(self.plant.B) :])
 
     @cached_property
     def signals(self) -> "Entrances":
@@ -180,16 +173,21 @@ class ClosedLoop:
             self.law[..., part] for part in (slice(own, own + m), slice(own + m, own + 2 * m), slice(own + m, None))
         )
         answer = block([[r, y @ F, sensed]])
-        through_the_law = block([[plant.drive @ answer[..., own:, :]], [answer[..., :own, :]]])
+        u = answer[..., own:, :]
+        sensed = Feed(block([[plant.B @ u], [answer[..., :own, :]]]), self.injection.tapped @ u)
         held = block([[np.zeros((self.size, m)), self.padded(plant.loads), np.zeros((self.size, m + self.measured))]])
         error = block([[np.eye(m), -F, np.zeros((m, m + self.measured))]])
-        return Entrances(through_the_law + held, through_the_law, error, answer[..., own:, :])
+        through_the_law = self.whole(sensed)
+        return Entrances(
+            through_the_law + held, sensed._replace(direct=sensed.direct + held), through_the_law, error, u
+        )
 
 
 class Entrances(NamedTuple):
     """Matrices with one column for each signal."""
 
     state: Numeric  # to the next state, if the signal is held over the sample
+    feed: Feed  # the same, in two parts
     sensed: Numeric  # the part of that which comes through the law
     error: Numeric  # straight to the true error r − y
     input: Numeric  # straight to u

@@ -4,8 +4,11 @@ import math
 
 import numpy as np
 
-from .affine import Affine
+from .affine import Affine, choice
 from .rounding import EPS, GROW, UNDERFLOW, Array, reachable, upper_product
+
+_TAYLOR_ORDER = 12  # for a matrix of size ¼ the remainder is then below rounding
+_SLOPED_ORDER = 7  # the later terms are below 10⁻⁹, so their slopes are not worth keeping
 
 
 @np.errstate(all="ignore")
@@ -57,19 +60,25 @@ def inverse(A: Affine) -> Affine:
 
 
 @np.errstate(all="ignore")
-def exponential(A: Affine) -> Affine:
-    """The matrix exponential, by a Taylor series with its remainder, then repeated squaring."""
-    order, identity = 12, np.eye(A.shape[-1])
-    squarings = _squarings(A, reach=0.25)
+def exponential(A: Affine, *, alike: bool = False) -> Affine:
+    """The matrix exponential, by a Taylor series with its remainder, then repeated squaring.
+
+    With `alike`, all matrices of a batch are squared as often as the largest needs. Without it, a matrix's enclosure
+    does not depend on its batch.
+    """
+    identity, squarings = np.eye(A.shape[-1]), _squarings(A, reach=0.25)
+    squarings = squarings.max() if alike else squarings
     X = A * 2.0**-squarings
-    result = Affine.of(identity)
-    for term in range(order, 0, -1):
-        result = identity + (X @ result) * Affine(np.array(1 / term), np.array(EPS / term))
+    result, coarse = Affine.of(identity), X.ball()
+    for term in range(_TAYLOR_ORDER, 0, -1):
+        factor = X if term <= _SLOPED_ORDER else coarse
+        power = factor @ result if alike or term == 1 else factor.coarse_matmul(result)
+        result = identity + power * Affine(np.array(1 / term), np.array(EPS / term))
     size = X.magnitude
-    tail = upper_product(*[size] * (order + 1), neumann(size / order)) / math.factorial(order + 1)
-    result = result + Affine(np.zeros(tail.shape), tail * GROW)
-    for _ in range(squarings):
-        result = result @ result
+    tail = upper_product(*[size] * (_TAYLOR_ORDER + 1), neumann(size / _TAYLOR_ORDER))
+    result = result.widened(tail / math.factorial(_TAYLOR_ORDER + 1) * GROW)
+    for done in range(squarings.max()):
+        result = choice(done < squarings, result @ result, result)
     return result
 
 
@@ -79,19 +88,19 @@ def swept_exponential(A: Affine) -> Affine:
     squarings = _squarings(A, reach=0.125)
     X = A.ball() * 2.0**-squarings
     size = X.magnitude
-    rest = size / 2 + upper_product(size, size, neumann(size / 2)) / 2
-    swept = (np.eye(A.shape[-1]) + X * 0.5).widened(rest)
-    step = exponential(X) if squarings else X
-    for _ in range(squarings):
+    swept = (np.eye(A.shape[-1]) + X * 0.5).widened(size / 2 + upper_product(size, size, neumann(size / 2)) / 2)
+    step = exponential(X) if squarings.any() else X
+    for done in range(squarings.max()):
         later, step = step @ swept, step @ step
-        swept = Affine.between(np.minimum(swept.low, later.low), np.maximum(swept.high, later.high))
+        both = Affine.between(np.minimum(swept.low, later.low), np.maximum(swept.high, later.high))
+        swept = choice(done < squarings, both, swept)
     return swept
 
 
-def _squarings(A: Affine, reach: float) -> int:
-    """How often to halve A to bring its size within `reach`. That size does not depend on the units of the states."""
-    size = abs(np.linalg.eigvals(finite_or_identity(A.magnitude)[1])).max()
-    return int(np.clip(np.ceil(np.log2(max(size, 1e-9) / reach)), 0, 200))
+def _squarings(A: Affine, reach: float) -> Array:
+    """How often to halve each matrix to bring its size within `reach`. That size does not depend on units."""
+    size = abs(np.linalg.eigvals(finite_or_identity(A.magnitude)[1])).max(axis=-1)
+    return np.clip(np.ceil(np.log2(np.maximum(size, 1e-9) / reach)), 0, 200).astype(int)[..., None, None]
 
 
 @np.errstate(all="ignore")

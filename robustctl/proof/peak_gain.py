@@ -30,6 +30,7 @@ from .linear import System, growth_rate
 from .matrix_functions import finite_or_identity, neumann
 from .panels import DEGREE, WIDTH
 from .rounding import EPS, UNDERFLOW, Array, reachable, upper_product
+from .threads import in_threads
 
 _SUMS = 1 + 1e-8  # covers the rounding in sums of non-negative numbers over time
 _MOST_NUMBERS = 1e9  # in one cell's response; a minute's work
@@ -43,9 +44,10 @@ class PeakGains:
     slack: Array  # [cell, output, input]
     attained: Array  # [cell, output, input]: a lower bound; meant for cells that are single points
     states: Array  # [cell, state, column]: a coarser bound on the norm of each state's response
-    # These three only guide a search.
-    causes: Array  # [cell, parameter, state, column]: each parameter's share of ‖Δ‖
+    # The others but the last only guide a search.
+    causes: Array  # [cell, parameter, state, column]: each parameter's share of ‖Δ‖, the radius of A aside
     output_causes: Array  # [cell, parameter, output, input]: its share of what the enclosures of C and D add
+    signals: Array  # [cell, state and then tap, column]: ‖X‖
     leverage: Array  # [cell, output, state]: ‖C X_I‖
     grids: Array  # [cell]: the time grid that was used, as text
 
@@ -84,6 +86,7 @@ def peak_gains(
         states=np.full((cells, n, n + inputs), np.inf),
         causes=np.zeros((cells, parameters, n, n + inputs)),
         output_causes=np.zeros((cells, parameters, outputs, inputs)),
+        signals=np.zeros((cells, n + system.parts.taps.shape[-2], n + inputs)),
         leverage=np.zeros((cells, outputs, n)),
         grids=np.full(cells, "", dtype=object),
     )
@@ -95,6 +98,7 @@ def peak_gains(
     else:
         named = np.array(grids, dtype=object)[candidates]
         waiting = [candidates[named == text] for text in dict.fromkeys(named)]
+    batches: list[tuple[Array, responses.Grid]] = []
     while waiting:
         chosen = waiting.pop()
         grid = (
@@ -105,9 +109,14 @@ def peak_gains(
         if (pieces := min(len(chosen), ceil(len(chosen) * numbers / CHUNK))) > 1:
             waiting += np.array_split(chosen, min(pieces, 16))
         elif grid is not None and numbers < _MOST_NUMBERS:
-            part = _bound(system.map(itemgetter(chosen)), parameters, grid, halvings, wanted)
-            for name, values in vars(part).items():
-                getattr(result, name)[chosen] = values
+            batches.append((chosen, grid))
+
+    def bound(batch: tuple[Array, responses.Grid]) -> PeakGains:
+        return _bound(system.map(itemgetter(batch[0])), parameters, batch[1], halvings, wanted)
+
+    for (chosen, _), part in zip(batches, in_threads(bound, batches)):
+        for name, values in vars(part).items():
+            getattr(result, name)[chosen] = values
     return result
 
 
@@ -175,6 +184,7 @@ def _bound(system: System, parameters: int, grid: responses.Grid, halvings: int,
         np.nan_to_num(np.maximum(integrals / _SUMS - slack, 0.0)),
         states,
         *_causes(system, start, norms, parameters),
+        np.hstack([norms.states, norms.taps]),
         leverage,
         np.full(len(slack), responses.grid_text(grid), dtype=object),
     )
@@ -191,7 +201,6 @@ def _causes(system: System, start: Affine, norms: Norms, parameters: int) -> tup
     def signals(M: Affine) -> Array:
         return shares(M) @ norms.states[:, None] + abs(jet(M, parameters)[:, 1:]) @ norms.varying[:, None]
 
-    (direct, gain, taps), n = system.parts, system.A.shape[-1]
-    causes = norms.causes + shares(direct) @ norms.states[:, None] + shares(gain) @ norms.taps[:, None]
-    causes += gain.magnitude[:, None] @ signals(taps) + shares(start)
+    (_, gain, taps), n = system.parts, system.A.shape[-1]
+    causes = norms.causes + gain.magnitude[:, None] @ signals(taps) + shares(start)
     return causes, signals(system.C)[..., n:] + shares(system.D)

@@ -23,9 +23,11 @@ from .rounding import Array, upper_product
 class Transfer(NamedTuple):
     value: Affine
     regular: Array  # [cell]: z is a pole nowhere in the cell
-    # These two only guide a search.
+    # The others only guide a search.
     remainder: Array  # the term of third order
-    movement: dict[int, Array]  # by parameter, [cell]: how far it moves the poles, against their distance from z
+    turns: dict[int, Array]  # by parameter: M⁻¹ times its slope in M
+    left: Array  # L
+    signals: Array  # [X Y] at the center, and below it the taps' signals
 
 
 @np.errstate(all="ignore")
@@ -43,15 +45,17 @@ def transfer(system: System, z: Affine) -> Transfer:
     )
     guesses = block([[X, Affine(Y0, np.zeros(Y0.shape), {k: -turn @ Y0 for k, turn in turns.items()})]])
 
-    tapped = taps @ guesses
-    residual = (block([[B, identity]]) - z * guesses + direct @ guesses + gain @ tapped).magnitude
+    entering, tapped = B, taps @ guesses
+    if system.feed:
+        entering = system.feed.direct
+        tapped += block([[system.feed.tapped, np.zeros(taps.shape[-2:])]])
+    residual = (block([[entering, identity]]) - z * guesses + direct @ guesses + gain @ tapped).magnitude
     lead = (C + L @ direct) @ guesses - z * (L @ guesses) + (L @ gain) @ tapped
     series = neumann(residual[..., columns:])
     remainder = upper_product(lead[..., columns:].magnitude, series, residual[..., :columns])
     regular = np.isfinite(series).all(axis=(1, 2))
-    value = (system.D + L @ B + lead[..., :columns]).widened(np.where(regular[:, None, None], remainder, np.inf))
-    movement = {k: np.sqrt((abs(turn) * abs(turn).mT).sum(axis=(1, 2))) for k, turn in turns.items()}
-    return Transfer(value, regular, remainder, movement)
+    value = (system.D + L @ entering + lead[..., :columns]).widened(np.where(regular[:, None, None], remainder, np.inf))
+    return Transfer(value, regular, remainder, turns, L, block([[guesses.center], [tapped.center]]))
 
 
 def static_gain(system: System) -> Affine:

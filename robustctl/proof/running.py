@@ -76,7 +76,7 @@ class RunningLoop:
                     most = min(most, 1)  # a ramp that is held over each sample is no polynomial
                 vanishing[:, place] = steady.vanishing(place, most)
         vanishing[:m] = np.maximum(vanishing[:m], self.law.integrators)
-        return Orders(self.signals, vanishing, m, self.law.integrals, self.plant.period)
+        return Orders(self.signals, vanishing, m, self.plant.period)
 
     @property
     def peaks(self) -> list[Peak]:
@@ -95,7 +95,10 @@ class RunningLoop:
         return abs(np.array(self.limits)).min(axis=1) if self.limits else np.full(inputs, np.inf)
 
     def family(self, gains: SignalGains, halvings: int, *, from_below: bool = False) -> Family:
-        return Family(self.box, lambda p: gains.system(self.closed(p), from_below=from_below), halvings, gains.wanted)
+        def model(values: Values) -> System:
+            return gains.system(self.closed(values), from_below=from_below)
+
+        return Family(self.box, model, halvings, gains.wanted, lambda values: self.closed(values).stability_only())
 
     def decaying(self, time_constant: float = math.inf) -> Family:
         """A family that is stable exactly where the loop's time constants are below the given one."""

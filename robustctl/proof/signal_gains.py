@@ -7,28 +7,32 @@ Let H take a signal v to the error or the input w. With ∇ for the difference o
 where v̂ₖ bounds ∇ᵏv, and is Tsᵏ times the bound on the k-th derivative. Each signal takes its best order. An unknown v̂ₖ
 does no harm if cₖ is exactly zero, as it is for the error while k is below the number of integrators.
 
-For the loop (A, B, C, D), with G = I − A and the rows Cⱼ = C G⁻ʲ: c₀ = D + C₁ B, |cₖ| = |Cₖ₊₁ Aᵏ⁻¹ B|, and hⱼ is the
-end of the response of (A, B, Cⱼ). So one `peak_gain` proof gives all orders. `flowing` treats loads that also vary
-between the samples.
+For the loop (A, B, C, D), with G = I − A and the columns qⱼ = G⁻ʲ B: c₀ = D + C q₁, |cₖ| = |C Aᵏ⁻¹ qₖ₊₁|, and hⱼ is the
+end of the response of (A, qⱼ, C). That response is the loop's transient after a step, a ramp, and so on. One
+`peak_gain` proof bounds them all. `flowing` treats loads that also vary between the samples.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..runtime.arithmetic import Numeric
-from .affine import Affine
 from .blocks import block
-from .flowing import Kernel, flowing_kernels
-from .linear import System
+from .flowing import Settled, flowing_kernels
+from .linear import Feed, System
 from .loop import ClosedLoop
 from .resolvent import static_gain
 from .rounding import GROW, UNDERFLOW, Array, upper_product
 
 Kind = Literal["reference", "disturbance", "nonlinearity", "output_noise", "state_noise"]
 Side = Literal["error", "input"]
+
+
+_AT_ONCE = -1  # in place of an instant: a held signal's one column, or what the law senses of a flowing load
 
 
 class Signal(NamedTuple):
@@ -60,18 +64,21 @@ class Peak(NamedTuple):
 
 
 class _Row(NamedTuple):
+    """A row of C. A `constant` row is zero, and its entries in D are the cₖ."""
+
     side: Side
-    order: int  # −1 stands for the difference of the response
+    part: Literal["response", "difference", "constant"]
+    k: int
     channel: int
 
 
 class _Column(NamedTuple):
-    """`held` is B, and `static` is a column of zeros whose entries in D are the cₖ. `flowing` has the others."""
+    """qⱼ of a signal that is held over each sample, or one of a flowing load's columns."""
 
     signal: int
-    part: Literal["held", "static", "sensed", "kernel", "flowing static"]
-    order: int = 0
-    instant: int = 0
+    flowing: bool
+    order: int
+    instant: int = _AT_ONCE
 
 
 _Sum = list[tuple[_Row, _Column, float]]  # gains, each with the bound that it multiplies
@@ -84,7 +91,6 @@ class Orders:
     signals: Sequence[Signal]  # one for each column of `ClosedLoop.signals`
     vanishing: Array  # [error and then input, signal]: how many of the first cₖ are exactly zero
     outputs: int
-    integrals: Sequence[Affine]  # see `LinearLaw.integrals`
     period: float
 
     def channels(self, side: Side) -> range:
@@ -141,27 +147,31 @@ class SignalGains:
         places = [end - count + choices % count for end, count in zip(np.cumsum(counts), counts)]
         self.choices = np.array(places, dtype=int).reshape(len(figures), len(self.active), 2, len(choices))
 
+    @cached_property
+    def responding(self) -> tuple[Array, Array]:
+        """Which rows and columns have a wanted gain that is more than an entry of D."""
+        rows = np.array([row.part != "constant" for row in self.rows])
+        return rows, self.wanted[rows].any(axis=0)
+
     def flows(self, signal: int) -> bool:
         return len(self.instants) > 0 and self.orders.signals[signal].kind in ("disturbance", "nonlinearity")
 
     def _columns(self, signal: int, order: int, flowing: bool) -> list[_Column]:
         if not (flowing and self.flows(signal)):
-            return [_Column(signal, "held")]
-        kernel = [_Column(signal, "kernel", order, instant) for instant in range(len(self.instants))]
-        return kernel if order else [_Column(signal, "sensed"), *kernel]
+            return [_Column(signal, False, order)]
+        instants = range(0 if order else _AT_ONCE, len(self.instants))
+        return [_Column(signal, True, order, instant) for instant in instants]
 
     def _sums(self, peak: Peak, channel: int, signal: int, flowing: bool) -> Iterator[_Sum]:
         """The right side of the rule, for each order that is usable."""
-        source, period = self.orders.signals[signal], self.orders.period
+        source, period, row = self.orders.signals[signal], self.orders.period, _Row(peak.side, "response", 0, channel)
         bounds, zeros = source.per_sample(peak.derivative, period), self.orders.zeros(peak.side, channel, signal)
-        static = _Column(signal, "flowing static" if flowing and self.flows(signal) else "static")
+        first = self._columns(signal, 0, flowing)
         for order in self.orders.usable(peak, channel, signal):
-            row = _Row(peak.side, order, channel)
-            lasting = [(row._replace(order=k + 1), static, bounds[k]) for k in range(zeros, order)]
+            lasting = [(row._replace(part="constant", k=k), first[0], bounds[k]) for k in range(zeros, order)]
             yield [*lasting, *((row, column, bounds[order]) for column in self._columns(signal, order, flowing))]
         if source.kind == "nonlinearity" and peak.derivative == 1:  # it is never sensed at once, so D is zero
-            rate = source.bounds[0] / period * GROW
-            yield [(_Row(peak.side, -1, channel), column, rate) for column in self._columns(signal, 0, flowing)]
+            yield [(row._replace(part="difference"), column, source.bounds[0] / period * GROW) for column in first]
 
     def system(
         self, loop: ClosedLoop, static: Callable[[System], Numeric] = static_gain, *, from_below: bool = False
@@ -170,66 +180,62 @@ class SignalGains:
 
         `from_below` holds a flowing load between the instants, which gives gains that some load attains.
         """
-        loads = [signal for signal in self.active if self.flows(signal)]
-        highest = max((column.order for column in self.columns), default=0)
-        kernels = dict(zip(loads, flowing_kernels(loop, loads, highest, self.instants, from_below))) if loads else {}
-        B = block([[np.zeros((loop.size, 0)), *(self._column(loop, column, kernels) for column in self.columns)]])
-        C, D = [np.zeros((0, loop.size))], [np.zeros((0, len(self.columns)))]
-        for side in ("error", "input"):
-            for order, rows, feedthrough in self._rows(loop, side, B, kernels, static):
-                if channels := [row.channel for row in self.rows if row[:2] == (side, order)]:
-                    C.append(rows[..., channels, :])
-                    D.append(feedthrough[..., channels, :])
-        return loop.system(B, block([[rows] for rows in C]), block([[rows] for rows in D]))
+        if not self.active:
+            return loop.stability_only()
+        outputs, direct = (
+            block([[loop.error_rows], [loop.input_rows]]),
+            block([[loop.signals.error], [loop.signals.input]]),
+        )
 
-    @staticmethod
-    def _column(loop: ClosedLoop, column: _Column, kernels: dict[int, list[Kernel]]) -> Numeric:
-        if column.part == "kernel":
-            return kernels[column.signal][column.order].columns[..., column.instant : column.instant + 1]
-        if column.part in ("held", "sensed"):
-            entrance = loop.signals.state if column.part == "held" else loop.signals.sensed
-            return entrance[..., column.signal : column.signal + 1]
-        return np.zeros((loop.size, 1))
+        def settled(columns: Numeric) -> tuple[Numeric, Numeric]:
+            """G⁻¹·columns, and the outputs of that. They are found together, so that large gains cancel in both."""
+            both = static(loop.system(columns, block([[np.eye(loop.size)], [outputs]])))
+            return both[..., : loop.size, :], both[..., loop.size :, :]
 
-    def _rows(
-        self,
-        loop: ClosedLoop,
-        side: Side,
-        B: Numeric,
-        kernels: dict[int, list[Kernel]],
-        static: Callable[[System], Numeric],
-    ) -> Iterator[tuple[int, Numeric, Numeric]]:
-        """For each order, the rows Cⱼ and their entries in D."""
-        orders = {row.order for row in self.rows if row.side == side}
-        C, direct = (loop.error_rows, loop.signals.error) if side == "error" else (loop.input_rows, loop.signals.input)
-        direct = direct @ np.eye(direct.shape[-1])[:, [column.signal for column in self.columns]]
-        parts = np.array([column.part for column in self.columns])
-        if -1 in orders:
-            yield -1, C @ loop.A - C, C @ B
-        yield 0, C, direct * np.isin(parts, ("held", "sensed"))
-        integrals = self.orders.integrals if side == "error" else []
-        for k in range(max(orders, default=0)):
-            if k < len(integrals):  # then cₖ is zero too
-                own = integrals[k] if isinstance(loop.law, Affine) else integrals[k].center
-                C = block([[np.zeros((loop.outputs, loop.size - loop.own)), own]])
-                yield k + 1, C, np.zeros((loop.outputs, len(self.columns)))
-                continue
-            totals = [self._total(loop, column, k, kernels) for column in self.columns]
-            both = static(loop.system(block([[*totals, np.eye(loop.size)]]), C))
-            C, constants = both[..., len(totals) :], both[..., : len(totals)]
-            yield k + 1, C, constants if k else constants + direct * np.isin(parts, ("static", "flowing static"))
+        columns, constants = self._held(loop, settled)
+        if loads := [signal for signal in self.active if self.flows(signal)]:
+            highest = max(column.order for column in self.columns if column.flowing)
+            for order, kernel in enumerate(flowing_kernels(loop, loads, highest, self.instants, settled, from_below)):
+                for place, load in enumerate(loads):
+                    columns[_Column(load, True, 0)] = loop.signals.sensed[..., load : load + 1]
+                    for instant in range(len(self.instants)):
+                        columns[_Column(load, True, order, instant)] = kernel.columns[instant][..., place : place + 1]
+                    if kernel.constant is not None:
+                        constants[_Column(load, True, 0), order - 1] = kernel.constant[..., place : place + 1]
+        B = block([[columns[column] for column in self.columns]])
+        at_once = [column.order == 0 and column.instant == _AT_ONCE for column in self.columns]
+        direct = direct @ (np.eye(direct.shape[-1])[:, [column.signal for column in self.columns]] * at_once)
 
-    @staticmethod
-    def _total(loop: ClosedLoop, column: _Column, k: int, kernels: dict[int, list[Kernel]]) -> Numeric:
-        """For a static column, the vector that Cₖ₊₁ takes to cₖ. For any other, zeros."""
-        if column.part == "flowing static" and k < len(kernels[column.signal]):
-            return kernels[column.signal][k].total
-        if column.part != "static":
-            return np.zeros((loop.size, 1))
-        total = loop.signals.state[..., column.signal : column.signal + 1]
-        for _ in range(k - 1):
-            total = loop.split.times(total)
-        return total
+        C, D, nothing = [], [], np.zeros((outputs.shape[-2], 1))
+        for (side, part, k), rows in groupby(self.rows, key=lambda row: row[:3]):
+            chosen = [row.channel + loop.outputs * (side == "input") for row in rows]
+            if part == "constant":
+                entries = block([[constants.get((column, k), nothing) for column in self.columns]])
+                pair = np.zeros((len(nothing), loop.size)), entries if k else entries + direct
+            else:
+                pair = (outputs, direct) if part == "response" else (outputs @ loop.A - outputs, outputs @ B)
+            C.append([pair[0][..., chosen, :]])
+            D.append([pair[1][..., chosen, :]])
+        return loop.system(B, block(C), block(D))
+
+    def _held(
+        self, loop: ClosedLoop, settled: Settled
+    ) -> tuple[dict[_Column, Numeric], dict[tuple[_Column, int], Numeric]]:
+        """The columns qⱼ, and by a signal's first column and k, the outputs' cₖ without D."""
+        columns = {_Column(signal, False, 0): loop.signals.state[..., signal : signal + 1] for signal in self.active}
+        constants = {}
+        for k in range(max(column.order for column in self.columns)):
+            signals = sorted({column.signal for column in self.columns if column.order > k})
+            later = q = block([[columns[_Column(signal, False, k)] for signal in signals]])
+            for _ in range(k - 1):
+                later = loop.split.times(later)
+            first = Feed(*(part[..., signals] for part in loop.signals.feed))
+            states, outputs = settled(first if k == 0 else q if k == 1 else block([[q, later]]))
+            for place, signal in enumerate(signals):
+                columns[_Column(signal, False, k + 1)] = states[..., place : place + 1]
+                shifted = place + len(signals) * (k >= 2)
+                constants[_Column(signal, False, 0), k] = outputs[..., shifted : shifted + 1]
+        return columns, constants
 
     @np.errstate(all="ignore")
     def chosen(self, gains: Array) -> tuple[Array, Array]:

@@ -7,20 +7,18 @@ import numpy as np
 
 from ..errors import SpecificationError
 from ..job import Job, out_of_time
-from ..proof.blocks import block
 from ..proof.box import MAX_HALVINGS, Box, halves
 from ..proof.family import Family
 from ..proof.linear import growth_rate
 from ..proof.peak_gain import PeakGains
 from ..proof.rounding import Array
+from .blame import radius_causes, weighed
 
 MAX_CELLS = 200_000
 _BARELY_STABLE = 0.5  # of the defect that would leave stability unproved
 _SURVEY = 16  # points inside the box that are looked at, besides its corners
 _HALVINGS_PER_PARAMETER = 24  # a cell is then 10⁻⁷ of its range wide, and a failure is not due to its width
 _PATIENCE = 4  # times the work that may go into showing stability, without which there is no result
-_STARVED = 4096  # a side this many times longer than the shortest is halved, whatever else is blamed
-_TIE_BREAK = 1e-6  # the weight of a side's width, which decides only where the blame is equal
 
 # Takes gains [cell, vertex, output, input] to figures [cell, vertex, figure]; convex and increasing.
 Figures = Callable[[Array], Array]
@@ -133,8 +131,11 @@ def partition(
                 + ", or narrow the ranges"
                 * bool(box.ranges)
             )
+        affordable = 1 + int(len(cells) * (work / spent - 1)) if spent < work < np.inf else len(cells)
         done = stop or (stuck and np.isfinite(table).all())
-        chosen = [] if done else [cells[i] for i in order[: family.batch // 2] if len(cells[i]) < deepest]
+        chosen = (
+            [] if done else [cells[i] for i in order[: min(family.batch // 2, affordable)] if len(cells[i]) < deepest]
+        )
         for cell in chosen:
             del bounds[cell]
         fresh = [half for cell in chosen for half in halves(cell, splits.pop(cell))]
@@ -199,7 +200,9 @@ def _culprits(
 ) -> list[int]:
     """For each cell, the parameter whose halving should help most."""
     n, proved = gains.states.shape[1], np.isfinite(upper).all(axis=1)
-    causes, output_causes = (np.nan_to_num(part, posinf=0.0) for part in (gains.causes, gains.output_causes))
+    radii, undefining = radius_causes(family.box, family.poles or family.model, low, high)
+    causes = np.nan_to_num(gains.causes + radii @ gains.signals[:, None], posinf=0.0)
+    output_causes = np.nan_to_num(gains.output_causes, posinf=0.0)
     base = gains.vertices.max(axis=1, keepdims=True)
     rises = gains.leverage[:, None] @ causes[..., n:] + output_causes
     values = figures(np.concatenate([base, base + rises], axis=1))
@@ -209,23 +212,5 @@ def _culprits(
     # The defect of a cell that is barely shown stable is magnified, and so is mended first.
     instability = abs(np.linalg.eigvals(causes[..., :n])).max(axis=-1)
     blame = np.where((proved & (instability.sum(axis=1) < _BARELY_STABLE))[:, None], blame, instability)
-    blame = np.nan_to_num(blame, posinf=0.0)
-    if (unexplained := ~proved & ~blame.any(axis=1)).any():
-        blame[unexplained] = _undefining(family, low[unexplained], high[unexplained])
+    blame = np.where(undefining.any(axis=1, keepdims=True), undefining, np.nan_to_num(blame, posinf=0.0))
     return weighed(blame, (high - low) / (family.box.high - family.box.low)).argmax(axis=1).tolist()
-
-
-def _undefining(family: Family, low: Array, high: Array) -> Array:
-    """Ones for the parameters that make a cell's matrices finite when they alone are pinned."""
-    cells, parameters = low.shape
-    pinned = np.eye(parameters, dtype=bool)[:, None]
-    system = family.over(*(np.where(pinned, (low + high) / 2, ends).reshape(-1, parameters) for ends in (low, high)))
-    return 1.0 * np.isfinite(block([[system.A, system.B]]).radius).all(axis=(1, 2)).reshape(parameters, cells).T
-
-
-def weighed(blame: Array, width: Array) -> Array:
-    """Blame [cell, parameter], with ties going to the widest side, and with no side left far wider than the rest."""
-    scale = blame.max(axis=1, keepdims=True)
-    starved = width > _STARVED * width.min(axis=1, keepdims=True)
-    hopeless = width > _STARVED**1.5 * width.min(axis=1, keepdims=True)  # its slopes may vanish at the center alone
-    return blame + np.where(scale > 0, scale, 1.0) * width * np.where(starved & (blame > 0) | hopeless, 1.0, _TIE_BREAK)

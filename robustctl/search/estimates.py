@@ -12,12 +12,10 @@ from ..proof.linear import System
 from ..proof.loop import ClosedLoop, SampledPlant
 from ..proof.rounding import Array
 from ..proof.signal_gains import SignalGains
-from ..runtime.arithmetic import Numeric
 from .tape import Taped
 
 _DECAY = 12.0  # a response is summed until its slowest mode has fallen by exp(−12)
-_SLOWEST_POLES = 3  # that are watched; the slowest alone would have a kink wherever two change places
-_BANDS = 24  # of frequencies, each of which reports its own peak, for the same reason
+_BANDS = 24  # of frequencies, each of which reports its own peak, since the highest alone has a kink wherever two change places
 _OFF_THE_CIRCLE = 1 + 1e-12  # open-loop poles may lie on it
 
 
@@ -38,7 +36,8 @@ class Estimator:
     measured: int
     angles: Array
     weights: Array | float  # [plant, angle]: the size of `plant.unmodelled`
-    instants: int  # at which a response is taken in its first stretch; each later one doubles its length
+    instants: int  # at which a response is taken while the time doubles
+    poles: int  # how many of the slowest are watched
 
     @cached_property
     def circle(self) -> Array:
@@ -73,7 +72,7 @@ class Estimate:
     def growth(self) -> Sloped:
         """The logs of the largest poles' sizes."""
         A, sizes = self.loop.A.center, np.where(self.poles.imag >= 0, abs(self.poles), 0.0)
-        largest = np.argsort(-sizes, axis=1, kind="stable")[:, :_SLOWEST_POLES]
+        largest = np.argsort(-sizes, axis=1, kind="stable")[:, : self.estimator.poles]
         poles = np.take_along_axis(self.poles, largest, axis=1).T
         poles = np.where(abs(poles) > 1e-3, poles, 1e-3)
 
@@ -87,27 +86,35 @@ class Estimate:
         return Sloped(np.log(abs(poles)).T, slopes)
 
     @cached_property
-    def peaks(self) -> Sloped:
-        """The figures of `SignalGains`, for a loop that is stable."""
+    def _peak_gains(self) -> Taped:
         gains, identity = self.estimator.gains, np.eye(self.loop.size)
-        if not gains.active:
-            nothing = np.zeros((self.estimator.plants, len(gains.choices)))
-            return Sloped(nothing, lambda: np.zeros((*nothing.shape, self.law.size + len(self.scales))))
         settled = cache(lambda: (identity - self.loop.A).inverse())
         system = gains.system(self.loop, lambda part: part.C @ settled() @ part.B)
-        moving = np.eye(len(gains.columns))[:, [column.part == "held" for column in gains.columns]]
         length = _DECAY / -self.growth.values.max()
-        table = _summed_sizes(system.A, system.B @ moving, system.C, self.estimator.instants, length) @ moving.T
-        table = table + abs(system.D)
-        sums, best = gains.chosen(table.center[:, None])
-        chosen = best[..., 0]  # loads are held here, so both ways are the same
+        rows, columns = (np.eye(len(used))[:, used] for used in gains.responding)
+        sizes = _summed_sizes(system.A, system.B @ columns, rows.T @ system.C, self.estimator.instants, length)
+        return rows @ sizes @ columns.T + abs(system.D)
 
-        def slopes() -> Array:
-            weights = np.zeros((chosen.shape[1], *table.shape))
-            weights[..., gains.wanted] = gains.weights[chosen].sum(axis=2).swapaxes(0, 1)
-            return self._in_the_law(table, weights)
+    @cached_property
+    def _peak_weights(self) -> Array:
+        """Of the wanted gains in each figure [plant, figure, pair]. Loads are held here, so both ways are the same."""
+        gains = self.estimator.gains
+        return gains.weights[gains.chosen(self._peak_gains.center[:, None])[1][..., 0]].sum(axis=2)
 
-        return Sloped(sums[np.arange(len(sums))[:, None, None], 0, chosen].sum(axis=-1), slopes)
+    @cached_property
+    def peaks(self) -> Array:
+        """The figures of `SignalGains` [plant, figure], for a loop that is stable."""
+        if not (gains := self.estimator.gains).active:
+            return np.zeros((self.estimator.plants, len(gains.choices)))
+        return (self._peak_weights @ self._peak_gains.center[:, gains.wanted, None])[..., 0]
+
+    def peak_slopes(self, mixes: Array) -> Array:
+        """The slopes of sums of the peaks, with the weights `mixes` [plant, sum, figure]. Each sum costs one pass."""
+        if not (gains := self.estimator.gains).active:
+            return np.zeros((*mixes.shape[:2], self.law.size + len(self.scales)))
+        weights = np.zeros((mixes.shape[1], *self._peak_gains.shape))
+        weights[..., gains.wanted] = (mixes @ self._peak_weights).swapaxes(0, 1)
+        return self._in_the_law(self._peak_gains, weights)
 
     @cached_property
     def _frequency_responses(self) -> tuple[Array, Array]:
@@ -162,20 +169,27 @@ class Estimate:
         return Sloped(values, slopes)
 
 
-def _summed_sizes(A: Taped, B: Numeric, C: Numeric, instants: int, length: float) -> Taped:
-    """Σₖ |C Aᵏ B| over `length` samples, by the trapezoid rule on instants whose stride doubles with time."""
-    if (columns := B.shape[-1]) > C.shape[-2]:
-        return _summed_sizes(A.mT, C.mT, B.mT, instants, length).mT
-    states, step = B, A
-    for _ in range(instants.bit_length() - 1):
-        states, step = block([[states, step @ states]]), step @ step
-    stretches, strides = [states], [np.ones(instants)]
-    every_other = np.arange(instants * columns).reshape(instants, columns)[::2].ravel()
-    while instants * strides[-1][0] < length:
-        early = states[..., every_other]
-        stretches.append(step @ early)
-        strides.append(np.full(instants // 2, 2 * strides[-1][0]))
-        states, step = block([[early, stretches[-1]]]), step @ step
-    stride = np.concatenate(strides)
-    weights = (stride + np.append(1.0, stride[:-1])) / 2
-    return abs(C @ block([stretches])) @ np.kron(weights[:, None], np.eye(columns))
+def _summed_sizes(A: Taped, B: Taped, C: Taped, instants: int, length: float) -> Taped:
+    """Σₖ |C Aᵏ B| over `length` samples, by the trapezoid rule on stretches of `instants` even steps.
+
+    Each stretch after the first ends at twice the time at which it starts. Within one, the low bits of a step's number
+    act on B and the high bits on C, so that few products are as large as A.
+    """
+    bits = instants.bit_length() - 1
+    doublings = max(0, int(np.ceil(np.log2(length / instants))))
+    powers = [A]  # A, A², A⁴, …
+    for _ in range(bits + doublings - 1):
+        powers.append(powers[-1] @ powers[-1])
+    strides = [0, *range(doublings)]  # as powers of two
+    right = Taped.stacked([B, *(power @ B for power in powers[bits:])])
+    left = Taped.stacked([C] * len(strides))
+    for bit in range(bits):
+        step = Taped.stacked([powers[stride + bit] for stride in strides])
+        if bit < bits // 2:
+            right = block([[right, step @ right]])
+        else:
+            left = block([[left], [left @ step]])
+    (rows, columns), steps = (C.shape[-2], B.shape[-1]), 2.0 ** np.array(strides)
+    weights = np.ones((left.shape[-2], right.shape[-1])) * steps[:, None, None]
+    weights[:, :rows, :columns] = ((steps + np.append(1.0, steps[:-1])) / 2)[:, None, None]
+    return (abs(left @ right) * weights).folded(rows, columns)

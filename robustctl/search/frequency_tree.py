@@ -1,15 +1,17 @@
 """Branch and bound over parameters and frequency: finds a tree on which a `Spectrum` is tight."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from string import ascii_lowercase
+from typing import NamedTuple
 
 import numpy as np
 
 from ..job import Job
-from ..proof.frequency import NYQUIST, FrequencyBounds, Spectrum, whole
+from ..proof.frequency import NYQUIST, Spectrum, whole
 from ..proof.rounding import Array
-from .branch import weighed
+from ..proof.threads import in_threads
+from .blame import radius_causes, weighed
 
 _ROUND = 4096  # cells halved at once; more would waste work on cells that a better attained value excuses
 _PROBES = 3  # for each figure, the cells whose highest corner is tried in a round
@@ -23,6 +25,15 @@ class FrequencyTree:
     upper: Array  # [figure]
     attained: Array  # [figure]
     points: Array  # [figure, axis]: where each is attained
+
+
+class _Guide(NamedTuple):
+    """Arrays [cell, figure, …]."""
+
+    upper: Array
+    estimate: Array  # the figure's peak, to first order
+    rising: Array  # [cell, figure, axis]: the sign of its slope
+    blame: Array  # [cell, figure, axis]: what a halving along the axis would gain
 
 
 def frequency_tree(
@@ -72,7 +83,8 @@ class _Cells:
         self.spectrum, self.axes = spectrum, len(spectrum.box.ranges) + 1
         self.splits: dict[str, str] = {}
         self.names: list[str] = []
-        self.found: FrequencyBounds
+        self.found: _Guide
+        self.causes: dict[bytes, tuple[Array, Array]] = {}  # by parameter cell
         self.low = self.high = np.zeros((0, self.axes))
         self.fresh = whole(spectrum.box)[0][None], whole(spectrum.box)[1][None], [""]
         # Start with two cells an octave, down to below the slowest motion.
@@ -93,15 +105,68 @@ class _Cells:
     def enclose(self, points: Array) -> Array:
         """Take in the fresh cells. Returns the figures at `points`, which share their batches."""
         low, high, names = self.fresh
-        order = np.lexsort(np.hstack([low[:, -1:], low[:, :-1], high[:, :-1]]).T)
-        lows, highs, batch = np.vstack([low[order], points]), np.vstack([high[order], points]), self.spectrum.batch
-        parts = [self.spectrum.over(lows[i : i + batch], highs[i : i + batch]) for i in range(0, len(lows), batch)]
-        found = FrequencyBounds(*map(np.concatenate, zip(*parts)))
+        lows, highs = np.vstack([low, points]), np.vstack([high, points])
+        batches = self.spectrum.batches(lows, highs)
+        parts = in_threads(lambda chosen: self._guide(lows[chosen], highs[chosen]), batches)
+        found = _Guide(*(np.concatenate(part)[np.argsort(np.concatenate(batches))] for part in zip(*parts)))
         new = [part[: len(low)] for part in found]
-        self.found = FrequencyBounds(*(map(np.concatenate, zip(self.found, new)) if self.names else new))
-        self.low, self.high = np.vstack([self.low, low[order]]), np.vstack([self.high, high[order]])
-        self.names += [names[i] for i in order]
+        self.found = _Guide(*(map(np.concatenate, zip(self.found, new)) if self.names else new))
+        self.low, self.high = np.vstack([self.low, low]), np.vstack([self.high, high])
+        self.names += names
         return found.upper[len(low) :]
+
+    @np.errstate(all="ignore")
+    def _guide(self, low: Array, high: Array) -> _Guide:
+        upper, matrices, slopes, found = self.spectrum.over(low, high)
+
+        def by_axis(values: Mapping[int, Array]) -> Array:
+            return np.stack([values.get(axis, np.zeros(len(low))) for axis in range(self.axes)], axis=-1)
+
+        # How far each axis moves the poles, against their distance from z. Squared, it is what keeps a cell unbounded.
+        movement = by_axis({k: np.sqrt((abs(turn) * abs(turn).mT).sum(axis=(1, 2))) for k, turn in found.turns.items()})
+        radii, undefining = self._radius_causes(low, high)
+        signals, columns = abs(found.signals), found.value.shape[-1]
+        trouble = movement * movement.sum(axis=1, keepdims=True) + np.einsum(
+            "caij,cji->ca", radii, signals[..., columns:]
+        )
+        trouble = np.where(undefining.any(axis=1, keepdims=True), undefining, _shares(trouble))
+        if not matrices:
+            return _Guide(upper, upper, 0 * trouble[:, None], trouble[:, None])
+
+        inputs, sizes = matrices[0].shape[-1], abs(found.value.center).max(axis=(1, 2))[:, None] + 1e-300
+        changes = by_axis({k: abs(slope[..., :inputs]).max(axis=(1, 2)) for k, slope in matrices[0].slopes.items()})
+        scaled = abs(found.left)[:, None] @ radii @ signals[:, None, :, :inputs]
+        looseness = changes * (movement + changes / (1 + sizes)).sum(axis=1, keepdims=True)
+        looseness += np.trace(scaled, axis1=-2, axis2=-1)
+        third_order = np.nan_to_num(found.remainder[..., :inputs] / found.value.radius[..., :inputs], nan=1.0).max(
+            axis=(1, 2)
+        )
+        weight = np.where(found.regular, np.minimum(third_order, 1.0), 1.0)[:, None]
+        blame = np.repeat(((1 - weight) * _shares(looseness) + weight * trouble)[:, None], 3, axis=1)
+        rising, estimate = np.repeat(np.sign(by_axis(slopes[0]))[:, None], 3, axis=1), upper.copy()
+        for figure, M in enumerate(matrices):
+            rising[:, figure] = np.sign(by_axis(slopes[figure]))
+            estimate[:, figure] -= M.radius.max(axis=(1, 2))
+        # The weight and the delay's figure also change with frequency by themselves.
+        blame[:, 1:, -1] += np.minimum(1 - low[:, -1] / high[:, -1], 1.0)[:, None] ** [2, 1] * found.regular[:, None]
+        return _Guide(upper, estimate, rising, blame)
+
+    def _radius_causes(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """As `radius_causes`, with zeros for the frequency and for single points."""
+        box, parameters, spectrum = self.spectrum.box, self.axes - 1, self.spectrum
+        n, taps = spectrum.sample.size, len(spectrum.sample.plant.taps)
+        radii, undefining = np.zeros((len(low), self.axes, n, n + taps)), np.zeros(low.shape)
+        if (wide := (low < high)[:, :-1].any(axis=1)).any():
+            corners, shared = np.unique(np.hstack([low[wide, :-1], high[wide, :-1]]), axis=0, return_inverse=True)
+            keys = [corner.tobytes() for corner in corners]
+            if new := [place for place, key in enumerate(keys) if key not in self.causes]:
+                found = radius_causes(
+                    box, lambda p: spectrum.loop(p).stability_only(), *np.hsplit(corners[new], [parameters])
+                )
+                self.causes.update(zip((keys[place] for place in new), zip(*found)))
+            for whole_part, parts in zip((radii, undefining), zip(*(self.causes[key] for key in keys))):
+                whole_part[wide, :-1] = np.array(parts)[shared.ravel()]
+        return radii, undefining
 
     def highest_corners(self, attained: Array) -> Array:
         """Of the cells that promise most, at their middle frequency and at the end that their slope points to."""
@@ -123,7 +188,7 @@ class _Cells:
         self.fresh = self._halves(low, high, [self.names[i] for i in chosen], axes)
         kept = np.setdiff1d(np.arange(len(self.names)), chosen)
         self.low, self.high, self.names = self.low[kept], self.high[kept], [self.names[i] for i in kept]
-        self.found = FrequencyBounds(*(part[kept] for part in self.found))
+        self.found = _Guide(*(part[kept] for part in self.found))
 
     def _halves(self, low: Array, high: Array, names: list[str], axes: Array) -> tuple[Array, Array, list[str]]:
         along, middle = np.eye(self.axes, dtype=bool)[axes], (low + high) / 2
@@ -138,3 +203,7 @@ class _Cells:
             letters.append(letter := self.splits.get(name := waiting.pop(), "."))
             waiting += [] if letter == "." else [name + letter.upper(), name + letter]
         return "".join(letters)
+
+
+def _shares(parts: Array) -> Array:
+    return np.nan_to_num(parts / parts.sum(axis=1, keepdims=True))

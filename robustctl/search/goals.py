@@ -56,15 +56,16 @@ class Figures(dict[str, Array]):
         self,
         estimate: Estimate,
         peaks: Mapping[str, Peak],
+        names: frozenset[str],
         space: Space,
         x: Array,
         directions: Array | None = None,
         chain: Array | None = None,
     ) -> None:
-        self.estimate, self.peaks, self.chain = estimate, peaks, chain
+        self.estimate, self.peaks, self.names, self.chain = estimate, peaks, names, chain
         candidates = x[None] if directions is None else np.vstack([x, x + SMALL * directions])
         self.extras = space.extras(candidates)
-        self._all_peaks: Array | None = None
+        self._of_peaks: dict[str, Array] = {}
 
     def __missing__(self, name: str) -> Array:
         self[name] = self._figure(name)
@@ -81,14 +82,29 @@ class Figures(dict[str, Array]):
             return constant(np.log(estimate.estimator.gains.orders.period), rates) - rates
         if name in ("sensitivity", "unmodelled"):
             return logarithm(self._joined(getattr(estimate, name)))
-        if name == "size":  # the 2-norm of the outputs' errors
-            errors = self["error"]
-            total = np.logaddexp.reduce(2 * errors[..., :1], axis=1, keepdims=True)
-            slopes = (np.exp(2 * errors[..., :1] - total) * errors[..., 1:]).sum(axis=1, keepdims=True)
-            return np.concatenate([total / 2, slopes], axis=-1)
-        if self._all_peaks is None:
-            self._all_peaks = logarithm(self._joined(estimate.peaks))
-        return self._all_peaks[:, estimate.estimator.gains.place(self.peaks[name])]
+        if not self._of_peaks:
+            self._of_peaks = self._figures_of_peaks()
+        return self._of_peaks[name]
+
+    def _figures_of_peaks(self) -> dict[str, Array]:
+        """All that the goal uses, in one pass. Each has its values, and its slopes in the peaks' logarithms."""
+        gains, peaks = self.estimate.estimator.gains, np.maximum(self.estimate.peaks, 1e-300)
+        logs, places = np.log(peaks), np.eye(peaks.shape[1])
+        parts = {}
+        for name in (name for name in sorted(self.names) if name in self.peaks):
+            place = gains.place(self.peaks[name])
+            own, picks = logs[:, place], places[place] + np.zeros((len(logs), 1, 1))
+            if name == "size":  # the 2-norm of the outputs' errors
+                total = np.logaddexp.reduce(2 * own, axis=1, keepdims=True)
+                own, picks = total / 2, np.exp(2 * own - total)[:, None] @ picks
+            elif name == "activity":  # the geometric mean of the inputs' efforts, which no choice of units tilts
+                own, picks = own.mean(axis=1, keepdims=True), picks.mean(axis=1, keepdims=True)
+            parts[name] = own, picks
+        values, mixes = (np.concatenate(part, axis=1) for part in zip(*parts.values()))
+        figures = self._joined(
+            Sloped(values, lambda: self.estimate.peak_slopes(mixes * ((peaks > 1e-300) / peaks)[:, None]))
+        )
+        return dict(zip(parts, np.split(figures, np.cumsum([own.shape[1] for own, _ in parts.values()])[:-1], axis=1)))
 
     def _joined(self, figure: Sloped) -> Array:
         values = figure.values[..., None]
@@ -126,12 +142,14 @@ class Goal:
     objective: Callable[[Figures], Array]
     watched: frozenset[str]  # the figures that matter to the objective
     limits: Mapping[str, Numeric] = field(default_factory=dict)
+    minor: frozenset[str] = frozenset()  # further figures in the objective, which only break ties
     stable: bool = True  # only stable loops have its figures
     enough: float = -np.inf  # a cost at which to stop
+    plain: "Goal | None" = None  # the same without the tie-breaks
 
     @property
     def names(self) -> frozenset[str]:
-        return self.watched.union(self.limits)
+        return self.watched.union(self.limits, self.minor)
 
     def terms(self, figures: Figures) -> Terms | None:
         if self.stable and not figures.estimate.growth.values.max() < -1e-13:

@@ -28,6 +28,13 @@ class Loop:
             System(loop.A, loop.signals.state[:, :m], -loop.error_rows, np.zeros((m, m)), discrete=True),
         )
 
+    def loaded(self) -> System:
+        """The closed loop from a load at the plant's input to what is measured."""
+        A, n = closed_loop_matrix(self.plant, self.controller), len(self.plant.A)
+        return System(
+            A, np.eye(len(A), n) @ self.plant.B, self.plant.C @ np.eye(n, len(A)), self.plant.D, discrete=True
+        )
+
     def poles(self) -> Array:
         return np.linalg.eigvals(closed_loop_matrix(self.plant, self.controller))
 

@@ -21,7 +21,9 @@ from .range_margin import range_margin
 from .scaling import best_scaling
 
 # Units of an `Allowance` that each proof may take. Together they leave `verify` within its own limit.
-_PEAK_WORK, _FREQUENCY_WORK, _RANGE_WORK = 12.0, 10.0, 5.0
+_PEAK_WORK, _FREQUENCY_WORK, _RANGE_WORK = 10.0, 12.0, 5.0
+USUAL_CELLS = 3000
+_SURVEYED_STATES = 12  # a larger loop is looked at only where the proof found it worst
 _SIDE_GAP = 0.1  # on figures that no requirement limits; it widens as cells get many
 _DELAY_GAP = 0.25  # the small-gain argument behind the delay margin loses more than this anyway
 _MOST_PIECES = 16  # into which a sample is cut to follow a load
@@ -44,6 +46,11 @@ class Aims:
     cells: int
     limits: Mapping[Peak, Json] = field(default_factory=dict)
     sensitivity_max: float | None = None
+
+    @property
+    def effort(self) -> float:
+        """The factor on the work that the proofs may take. Allowing more cells allows more work."""
+        return max(1.0, self.cells / USUAL_CELLS)
 
 
 def _goal(attained: Array, gap: Numeric, limit: Numeric) -> Array:
@@ -75,7 +82,7 @@ class PeakSearch:
             return np.where(attained > 0, _goal(attained, gaps, limits), np.inf)
 
         self.found = partition(
-            family, job, "bounding the error", self.gains.figures, good_enough, aims.cells, _PEAK_WORK
+            family, job, "bounding the error", self.gains.figures, good_enough, aims.cells, _PEAK_WORK * aims.effort
         )
 
     @property
@@ -126,7 +133,10 @@ class PeakSearch:
     def figures(self) -> dict[str, Figure]:
         loop, gains, m = self.loop, self.gains, self.loop.law.outputs
         box, worst = loop.box, self.found.points
-        points = np.unique(np.vstack([box.survey(16), worst]) if m > 1 else worst, axis=0)
+        points = np.unique(
+            np.vstack([box.survey(16), worst]) if m > 1 and loop.at(box.nominal).size <= _SURVEYED_STATES else worst,
+            axis=0,
+        )
         self.shares = gains.shares(loop.family(gains, self.halvings, from_below=True).attained(points)[:, None])[:, 0]
         totals = self.shares.sum(axis=-1)
         self.shares = self.shares[totals.argmax(axis=0), np.arange(totals.shape[1])]
@@ -169,7 +179,9 @@ class MarginSearch:
             return _goal(np.maximum(attained, [1.0, 0.0, 0.0]), gaps, limits)
 
         spectrum = loop.spectrum(self.scaling)
-        self.found = frequency_tree(spectrum, slowest, job, "bounding the sensitivity", good_enough, _FREQUENCY_WORK)
+        self.found = frequency_tree(
+            spectrum, slowest, job, "bounding the sensitivity", good_enough, _FREQUENCY_WORK * aims.effort
+        )
 
     @property
     def proof(self) -> dict[str, Json] | None:

@@ -84,6 +84,22 @@ class Taped:
             top += height
         return Taped(block([[center(entry) for entry in row] for row in rows]), operands)
 
+    @staticmethod
+    def stacked(parts: Sequence["Taped"]) -> "Taped":
+        """Along a new axis after the batch."""
+        operands = [(part, itemgetter((slice(None), slice(None), place))) for place, part in enumerate(parts)]
+        return Taped(np.stack([part.center for part in parts], axis=1), operands)
+
+    def folded(self, rows: int, columns: int) -> "Taped":
+        """The sum of all blocks of this size, over a stack."""
+        batch, stack, height, width = self.shape
+        blocks = (batch, stack, height // rows, rows, width // columns, columns)
+
+        def spread(slopes: Array) -> Array:
+            return np.broadcast_to(slopes[:, :, None, None, :, None], (len(slopes), *blocks)).reshape(-1, *self.shape)
+
+        return Taped(self.center.sum(axis=1).reshape(batch, *blocks[2:]).sum(axis=(1, 3)), [(self, spread)])
+
     def slopes(self, weights: Array, variable: "Taped") -> Array:
         """For figures that are sums of this matrix's entries times `weights` [figure, *shape], their slopes."""
         waiting, nodes = {self.order: weights}, {self.order: self}

@@ -4,7 +4,7 @@ The search goes in rounds. Each chooses fresh coordinates and frequencies for th
 them. It ends when a round gains next to nothing, so its result does not depend on the clock.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -22,14 +22,16 @@ from .scaling import balanced
 from .whitening import whitening
 
 TOLERANCE = 1e-3  # a limit that is passed by less than this part counts as met; callers leave room for it
-_ITERATIONS = 30  # in one round
+_ITERATIONS = 30  # in one round; half as many while more than two starts compete
 _MOST_ROUNDS = 24
-_CONVERGED = 2e-3  # a round that lowers the cost's logarithm by less than this has gained next to nothing
+_KEPT = 16  # estimators
+_CONVERGED = 6e-3  # a round that lowers the cost's logarithm by less than this has gained next to nothing
 _WORSE = 2e-3  # a figure that is this much larger at another plant matters; it is well within the proof's gap
 _MOST_CORNERS, _INSIDE = 128, 12  # plants of the survey
 _PER_DECADE, _FINER = 16, 6  # frequencies, and how many times as many there are near a peak
 _RINGING = 0.15  # a pole with less damping than this gets frequencies of its own
 _MOST_RINGING = 40
+_SLOWEST_POLES = 3  # that are watched where they matter; the slowest alone has a kink wherever two change places
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class Tuner:
         self.points, self.converged = self.survey[:0], False
         self.include(box.landmarks() if len(box.ranges) <= 2 else box.nominal[None])
         self._gains: dict[tuple[Peak, ...], SignalGains] = {}
+        self._fitted: dict[Hashable, Estimator] = {}
 
     def include(self, points: Array) -> bool:
         """Design for these plants too. Returns whether any of them is new."""
@@ -76,24 +79,33 @@ class Tuner:
         self.plant = self.loop.plant.at(self.points)
         return True
 
-    def _estimator(self, goal: Goal, angles: Array, instants: int = 64, *, survey: bool = False) -> Estimator:
+    def _estimator(self, goal: Goal, angles: Array, instants: int = 32, *, survey: bool = False) -> Estimator:
         plant, points = (self.surveyed, self.survey) if survey else (self.plant, self.points)
-        peaks = tuple(peak for name, peak in self.peaks.items() if name == "error" or name in goal.names)
+        peaks = tuple(dict.fromkeys(peak for name, peak in self.peaks.items() if name in goal.names))
         if peaks not in self._gains:
             self._gains[peaks] = SignalGains(self.loop.orders, peaks)
         weights: Array | float = 0.0
         if self.loop.unmodelled is not None:
             values = {name: np.reshape(column, (-1, 1)) for name, column in self.loop.box.columns(points).items()}
             weights = abs(evaluate(self.loop.unmodelled, {"s": 1j * angles / self.loop.plant.period, **values}))
-        return Estimator(plant, len(points), self._gains[peaks], self.loop.law.measured, angles, weights, instants)
+        poles = _SLOWEST_POLES if goal.watched.union(goal.limits) & {"growth", "time_constant"} else 1
+        return Estimator(
+            plant, len(points), self._gains[peaks], self.loop.law.measured, angles, weights, instants, poles
+        )
 
     def _fitted_estimator(self, candidate: Candidate, goal: Goal) -> Estimator:
-        """With frequencies and instants that suit the candidate's loop."""
+        """With frequencies and instants that suit the candidate's loop. The latest few are kept."""
+        key = (candidate.x.tobytes(), id(candidate.space), goal.watched, goal.names, len(self.points))
+        if key not in self._fitted:
+            self._fitted = dict(list(self._fitted.items())[-_KEPT:]) | {key: self._fit_estimator(candidate, goal)}
+        return self._fitted[key]
+
+    def _fit_estimator(self, candidate: Candidate, goal: Goal) -> Estimator:
         law = candidate.law
         poles = Estimate(self._estimator(goal, np.ones(1)), law, candidate.logs).poles.ravel()
         rates = np.log(poles[abs(poles) > 0.3])
         damping = abs(rates.real) / np.maximum(abs(rates), 1e-300)
-        instants = 2 ** int(np.clip(np.ceil(np.log2(6 / damping.min(initial=1.0))), 6, 10))
+        instants = 2 ** int(np.clip(np.ceil(np.log2(3 / damping.min(initial=1.0))), 5, 10))
         if not goal.names & {"sensitivity", "unmodelled"}:
             return self._estimator(goal, np.ones(1), instants)
         angles = self._angles(abs(rates).min(initial=1.0), poles)
@@ -129,7 +141,7 @@ class Tuner:
     def _judged(self, candidate: Candidate, goal: Goal, estimator: Estimator | None = None) -> Candidate:
         try:
             estimate = Estimate(estimator or self._fitted_estimator(candidate, goal), candidate.law, candidate.logs)
-            figures = Figures(estimate, self.peaks, candidate.space, candidate.x)
+            figures = Figures(estimate, self.peaks, goal.names, candidate.space, candidate.x)
             terms = goal.terms(figures)
         except np.linalg.LinAlgError:
             return Candidate(candidate.space, candidate.x, candidate.logs)
@@ -147,7 +159,7 @@ class Tuner:
     @np.errstate(all="ignore")
     def screen(self, goal: Goal) -> Callable[[Space, Array], Candidate]:
         """A quick judge of many starts, on frequencies that they share."""
-        estimator = self._estimator(goal, self._angles(1e-5, np.zeros(0)), 128)
+        estimator = self._estimator(goal, self._angles(1e-5, np.zeros(0)), 64)
 
         def screened(space: Space, x: Array) -> Candidate:
             candidate = Candidate(space, np.clip(x, *space.bounds), np.zeros(self.plant.B.shape[1]))
@@ -161,7 +173,7 @@ class Tuner:
         return screened
 
     @np.errstate(all="ignore")
-    def improved(self, candidate: Candidate, goal: Goal) -> Candidate:
+    def improved(self, candidate: Candidate, goal: Goal, iterations: int = _ITERATIONS) -> Candidate:
         """After one round. It may be worse, if the round found a gap between the frequencies."""
         space, x, logs = candidate.space, candidate.x, candidate.logs
         estimator, slopes = self._fitted_estimator(candidate, goal), space.law_slopes(x, np.diag(space.steps))
@@ -182,14 +194,14 @@ class Tuner:
                     last.clear()
                     last[key] = Estimate(estimator, space.law(here[None])[0], logs + rescaling @ step)
                 if not with_slopes:
-                    return goal.terms(Figures(last[key], self.peaks, space, here))
+                    return goal.terms(Figures(last[key], self.peaks, goal.names, space, here))
                 laws = space.law_slopes(here, SMALL * directions) / SMALL if fixed is None else fixed
                 chain = np.vstack([laws.reshape(len(laws), last[key].law.size).T, rescaling])
-                return goal.terms(Figures(last[key], self.peaks, space, here, directions, chain))
+                return goal.terms(Figures(last[key], self.peaks, goal.names, space, here, directions, chain))
             except np.linalg.LinAlgError:
                 return None
 
-        step = descend(terms, space.walls(x, directions), self.job, _ITERATIONS, goal.enough)
+        step = descend(terms, space.walls(x, directions), self.job, iterations, goal.enough)
         return self._judged(Candidate(space, space.snapped(x + step @ directions, T), logs + rescaling @ step), goal)
 
     @np.errstate(all="ignore")
@@ -204,9 +216,9 @@ class Tuner:
         growth = estimate.growth.values.max(axis=1)
         if growth.max() >= 0:
             return self.survey[[growth.argmax()]]
-        figures = Figures(estimate, self.peaks, candidate.space, candidate.x)
+        figures = Figures(estimate, self.peaks, goal.names, candidate.space, candidate.x)
         places = []
-        for name in sorted(goal.names - figures.extras.keys() - {"growth"}):
+        for name in sorted(goal.watched.union(goal.limits) - figures.extras.keys() - {"growth"}):
             values, known = figures[name][..., 0], np.log(candidate.worst.get(name, 0.0))
             if name not in self.peaks:  # its entries are bands or poles, which differ from plant to plant
                 values, known = values.max(axis=1, keepdims=True), np.max(known)
@@ -228,8 +240,10 @@ class Tuner:
             racing = [each for each in racing if np.isfinite(each.merit)] or racing[:1]
             if self.job.remaining <= 0 or not np.isfinite(racing[0].merit):
                 break
-            before = min(each.merit for each in racing)
-            racing = sorted((self._better(each, goal) for each in racing), key=lambda candidate: candidate.merit)
+            before, iterations = min(each.merit for each in racing), _ITERATIONS // (2 if len(racing) > 2 else 1)
+            racing = sorted(
+                (self._better(each, goal, iterations) for each in racing), key=lambda candidate: candidate.merit
+            )
             if len(racing) == 1 and racing[0].merit > before - _CONVERGED:
                 if not self.include(self.overlooked(racing[0], goal)):
                     self.converged = self.job.remaining > 0
@@ -238,10 +252,10 @@ class Tuner:
             racing = racing[: max(1, len(racing) // 2)]
         return min((self.judged(each, goal) for each in (racing[0], *starts)), key=lambda candidate: candidate.merit)
 
-    def _better(self, candidate: Candidate, goal: Goal) -> Candidate:
-        after = self.improved(candidate, goal)
+    def _better(self, candidate: Candidate, goal: Goal, iterations: int) -> Candidate:
+        after = self.improved(candidate, goal, iterations)
         if candidate.merit < after.merit < np.inf and not after.feasible:  # the new frequencies show what it missed
-            after = self.improved(after, goal)
+            after = self.improved(after, goal, iterations)
         return min(candidate, after, key=lambda each: each.merit)
 
     def _stabilised(self, candidate: Candidate) -> Candidate:

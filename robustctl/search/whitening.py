@@ -14,8 +14,8 @@ from ..proof.signal_gains import Orders
 
 HUGE = 2.0**100  # a step in something linear that is so large that no slope is lost beside a constant
 _ANGLES = 48
-_STEP = 0.5  # the change in the responses that a unit step should make
-_DAMPING = 1e-4  # keeps a step finite in directions that change nothing
+_STEP = 2.0  # the change in the responses that a unit step should make
+_DAMPING = 1e-3  # keeps a step finite in directions that change nothing
 
 
 def whitening(plant: SampledPlant, law: Array, slopes: Array, scales: Array, orders: Orders) -> Array:

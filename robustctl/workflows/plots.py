@@ -15,10 +15,9 @@ from ..files.wording import rounded_up
 from ..files.writing import write
 from ..proof.rounding import Array
 from ..runtime.document import PathLike
-from ..search.margins import Loop
 from ..simulation.runs import Simulation
 
-_MAIN, _OTHERS, _LIMIT = "#1f5fa8", "#a9b8c9", "#c23b22"
+MAIN, OTHERS, LIMIT = "#1f5fa8", "#a9b8c9", "#c23b22"
 _METADATA = {"png": {"Software": None}, "svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
 
 
@@ -39,7 +38,7 @@ def save(figure: Figure, path: PathLike) -> None:
     write(path, rendered(figure, format_of(path)))
 
 
-def _panels(rows: int, columns: int, height: float, **options: bool) -> tuple[Figure, list[Axes]]:
+def new_panels(rows: int, columns: int, height: float, **options: bool) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(8.5, height), layout="constrained")
     panels = list(figure.subplots(rows, columns, squeeze=False, **options).ravel())  # type: ignore[call-overload]
     for axes in panels:
@@ -69,10 +68,10 @@ def responses(simulation: Simulation) -> Figure:
     """Output, error against its bound, and input, for all runs."""
     runs, first, (unit, factor) = simulation.runs, simulation.runs[0], simulation.error_unit
     m, inputs = first.y.shape[1], first.u.shape[1]
-    figure, panels = _panels(2 * m + inputs, 1, 0.5 + 1.8 * (2 * m + inputs), sharex=True)
+    figure, panels = new_panels(2 * m + inputs, 1, 0.5 + 1.8 * (2 * m + inputs), sharex=True)
     few = len(runs) <= 8
     for index, run in enumerate(runs):
-        color = _MAIN if not index else f"C{index}" if few else _OTHERS
+        color = MAIN if not index else f"C{index}" if few else OTHERS
         label = run.label if few or not index else f"{len(runs) - 1} other runs" if index == 1 else None
         for axes, signal in zip(panels, [*run.y.T, *(run.e.T * factor), *run.u.T]):
             axes.plot(*_thinned(run.t, signal), color=color, lw=1.0, zorder=2 + (not index), label=label)
@@ -85,10 +84,10 @@ def responses(simulation: Simulation) -> Figure:
         if first.bound and first.bound[j] * factor <= 12 * reach:
             reach = max(reach, first.bound[j] * factor)
             for side in (1, -1):
-                errors.axhline(side * first.bound[j] * factor, color=_LIMIT, ls="--", lw=1.0)
+                errors.axhline(side * first.bound[j] * factor, color=LIMIT, ls="--", lw=1.0)
         if first.bound:
             errors.set_title(
-                f"proved bound ±{rounded_up(first.bound[j] * factor, 4):g} {unit}", loc="right", size=9, color=_LIMIT
+                f"proved bound ±{rounded_up(first.bound[j] * factor, 4):g} {unit}", loc="right", size=9, color=LIMIT
             )
         if first.settle:
             errors.axvspan(0, first.settle, color="white", alpha=0.8, zorder=5, lw=0)
@@ -104,37 +103,12 @@ def responses(simulation: Simulation) -> Figure:
     return figure
 
 
-def poles_and_sensitivity(loops: Sequence[Loop], sample_time: float) -> Figure:
-    """The first loop is the nominal one."""
-    figure, (plane, bode) = _panels(1, 2, 3.7)
-    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 400))
-    plane.plot(circle.real, circle.imag, color=_LIMIT, ls="--", lw=1.0)
-    for index, loop in enumerate(loops):
-        poles, angles = loop.poles(), loop.angles()
-        color, order = (_OTHERS, 2) if index else (_MAIN, 3)
-        plane.plot(poles.real, poles.imag, "x", color=color, zorder=order, ms=5)
-        label = ("nominal", "corners", None)[min(index, 2)]
-        bode.loglog(
-            angles / (2 * np.pi * sample_time), loop.sensitivity(angles), color=color, zorder=order, label=label
-        )
-    every = np.concatenate([loop.poles() for loop in loops])
-    reach = 1.25 * abs(every - 1).max()
-    if reach < 0.8:  # a fast-sampled loop has all its poles near z = 1
-        plane.set(xlim=(1 - 1.05 * reach, 1 + 0.15 * reach), ylim=(-0.6 * reach, 0.6 * reach))
-        plane.set_ylim(np.array([-1, 1]) * max(0.6 * reach, 1.15 * abs(every.imag).max()))
-    plane.set(title="Closed-loop poles", xlabel="Re z", ylabel="Im z", aspect="equal")
-    bode.set(title="Sensitivity at the input", xlabel="frequency (Hz)")
-    bode.set_ylim(bottom=max(bode.get_ylim()[0], 1e-3), top=2 * max(line.get_ydata().max() for line in bode.lines))  # type: ignore[union-attr]
-    bode.legend(frameon=False, loc="lower right")
-    return figure
-
-
 def trade_off(x: Array, y: Array, front: Array, names: tuple[str, str], labels: Sequence[str]) -> Figure:
     """Points of a sweep, with their Pareto front."""
-    figure, (axes,) = _panels(1, 1, 4.8)
-    axes.plot(x, y, "o", color=_OTHERS, label="designs")
+    figure, (axes,) = new_panels(1, 1, 4.8)
+    axes.plot(x, y, "o", color=OTHERS, label="designs")
     order = np.argsort(x[front], kind="stable")
-    axes.plot(x[front][order], y[front][order], "o-", color=_MAIN, label="Pareto front")
+    axes.plot(x[front][order], y[front][order], "o-", color=MAIN, label="Pareto front")
     axes.legend(frameon=False)
     for i in np.flatnonzero(front)[order][:: 1 + len(order) // 12]:
         axes.annotate(labels[i], (x[i], y[i]), (5, 4), textcoords="offset points", size=7, parse_math=False)

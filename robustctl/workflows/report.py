@@ -21,10 +21,11 @@ from ..methods import load_method
 from ..proof.allowance import WORK_LIMIT, Allowance
 from ..runtime.document import Json, PathLike
 from ..simulation.scenario import SimulationOptions
-from . import plots
+from . import loop_plots, plots
 from .loading import GainSource, opened
 from .simulate import run_all
 from .summary import BASES, run_table, shown_gains
+from .verdict import verdict
 from .verify import recheck
 
 _MOST_CORNERS = 32
@@ -41,7 +42,12 @@ def report(
     protect([output], [gains])
     job = Job(progress=progress)
     with opened(gains) as (file, problem):
-        recheck(file, problem, Allowance(work_limit, progress))
+        recheck(file, problem, Allowance(work_limit, progress), (caveats := list[str]()).append)
+        found = verdict(file, problem)
+        peak = next(
+            (file.figures[name].value for name in ("sensitivity_bound", "peak_sensitivity") if name in file.figures),
+            None,
+        )
         box = problem.box
         corners = box.corners() if box.ranges else box.corners()[:0]
         chosen = sorted(np.random.default_rng(0).permutation(len(corners))[:_MOST_CORNERS])
@@ -66,11 +72,18 @@ def report(
             f"Sampled every {file.sample_time:g} s. robustctl {__version__} re-checked every proved figure "
             "for this page."
         ),
-        warnings=_notes(file.warnings),
+        verdict=f"<p><strong>{escape(found.headline)}</strong></p>"
+        + _table(found.table[1:], found.table[0], "verdict")
+        + "".join(f"<p>{escape(note)}</p>\n" for note in found.notes),
+        warnings=_notes([*file.warnings, *caveats]),
+        steps=_image(
+            loop_plots.steps_and_nyquist(loops, file.sample_time, problem.labels, peak),
+            "Step responses and Nyquist plot",
+        ),
         figures="".join(_figures(file)),
         gains=_table((key, numbers_text(value, 6)) for key, value in shown_gains(file).items()),
         runs=runs,
-        loop=_image(plots.poles_and_sensitivity(loops, file.sample_time), "Closed-loop poles and sensitivity"),
+        loop=_image(loop_plots.poles_and_sensitivity(loops, file.sample_time), "Closed-loop poles and sensitivity"),
         problem=_table(_settings(file.problem)),
     )
     if output is not None:
@@ -107,12 +120,12 @@ def _settings(table: dict[str, Json], prefix: str = "") -> Iterator[tuple[str, s
             yield prefix + key, json.dumps(value) if isinstance(value, bool) else numbers_text(value, 6)
 
 
-def _table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str:
+def _table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), style: str = "") -> str:
     def line(cells: Sequence[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>\n"
 
     lines = [line(header, "th")] * bool(header) + [line(row, "td") for row in rows]
-    return f'<div class="scroll"><table>\n{"".join(lines)}</table></div>\n'
+    return f'<div class="scroll {style}"><table>\n{"".join(lines)}</table></div>\n'
 
 
 def _notes(texts: Iterable[str]) -> str:

@@ -1,5 +1,8 @@
 """Re-checks a gain file from its own contents."""
 
+import logging
+from collections.abc import Callable
+
 import numpy as np
 
 from ..errors import CheckError
@@ -14,6 +17,8 @@ from ..proof.claims import Bound, proving
 from ..runtime.document import Fields, Json
 from .loading import GainSource, opened
 
+_LOG = logging.getLogger("robustctl.verify")
+
 
 def verify(gains: GainSource, *, work_limit: float = WORK_LIMIT, progress: Progress | None = None) -> dict[str, Json]:
     """Re-derive every proved figure from the file's problem, gains and certificate.
@@ -21,7 +26,7 @@ def verify(gains: GainSource, *, work_limit: float = WORK_LIMIT, progress: Progr
     Returns the re-derived values by name. Raises `CheckError`, naming the figure, if a claim does not
     follow or a requirement of the problem is not met, and `InputError` if the file is malformed. A file that takes
     more than `work_limit` units of work, of about a second each, raises `SolverError`. No solver or optimiser is
-    imported.
+    imported. A caveat about a file that passes goes to the logger "robustctl.verify".
     """
     with opened(gains) as (file, problem):
         return recheck(file, problem, Allowance(work_limit, progress))
@@ -40,7 +45,9 @@ def derived_bounds(file: GainFile, problem: ProblemBase, allowance: Allowance) -
     return bounds
 
 
-def recheck(file: GainFile, problem: ProblemBase, allowance: Allowance) -> dict[str, Json]:
+def recheck(
+    file: GainFile, problem: ProblemBase, allowance: Allowance, caution: Callable[[str], None] = _LOG.warning
+) -> dict[str, Json]:
     claimed = [name for name, figure in file.figures.items() if figure.basis == "proved"]
     everything = f"figures.{claimed[0] if claimed else '*'}"
     if file.sample_time != problem.sample_time:
@@ -68,6 +75,8 @@ def recheck(file: GainFile, problem: ProblemBase, allowance: Allowance) -> dict[
                 key=f"figures.{name}",
             )
     _require_met(file, problem, bounds)
+    for caveat in filter(None, (bound.caveat for bound in bounds.values())):
+        caution(caveat)
     return {name: json_ready(bounds[name].value) for name in claimed}
 
 

@@ -9,6 +9,17 @@ from .problem import Problem
 
 class PiNu:
     problem_type = Problem
+    headline = (
+        "error_bound",
+        "error_bound_between_samples",
+        "input_bound",
+        "sensitivity_bound",
+        "gain_margin_up",
+        "gain_margin_down",
+        "phase_margin",
+        "delay_margin",
+        "range_margin",
+    )
     trade_off = ("effort_bound", "error_bound")
 
     def designer(self) -> Designer[Problem]:

@@ -41,29 +41,34 @@ def settle(search: Search, limits: dict[str, Limit], known: Sequence[Candidate] 
     _require_stable(search, best)
     if _keeps(search, best, limits):
         return Settled(best, limits)
-    if "sensitivity" in limits and (default := limits["sensitivity"]).soft:
-        if _keeps(search, near := _lowest(search, "sensitivity", limits, best), _without(limits, "sensitivity")):
-            least = near.worst["sensitivity"].max() * default.room
-            eased = limits | {
-                "sensitivity": default._replace(
-                    value=np.maximum(default.value, least * _NEAR * (least > default.value))
-                )
-            }
-            found = search.best(search.goal(eased), [near, best])
-            others = [key for key in search.active_limits(near, _without(limits, "sensitivity"))]
-            why = (
-                f"together with {_listed(others)}"
-                if others
-                else "on this plant, as unstable poles, delays and zeros in the right half-plane all raise it"
-            )
-            warning = (
-                f"No design was found with the default peak sensitivity of {default.value:g} {why}. The least found is "
-                f"{least:.3g}, and this design is held to {eased['sensitivity'].value:.3g}; design.sensitivity_max sets another limit."
-            )
-            return Settled(found, eased, [warning] * bool(least > default.value))
+    if (
+        "sensitivity" in limits
+        and limits["sensitivity"].soft
+        and (eased := _with_eased_sensitivity(search, limits, best))
+    ):
+        return eased
     if "input" in limits:  # the guarantee is then conditional, and `review` says so
         return settle(search, _without(limits, "input"))
     raise _conflict(search, {name: limit for name, limit in limits.items() if not limit.soft}, limits, best)
+
+
+def _with_eased_sensitivity(search: Search, limits: dict[str, Limit], compromise: Candidate) -> Settled | None:
+    """As near to the default as the other limits allow; None if they conflict even without it."""
+    default, others = limits["sensitivity"], _without(limits, "sensitivity")
+    if not _keeps(search, near := _lowest(search, "sensitivity", limits, compromise), others):
+        return None
+    if (least := near.worst["sensitivity"].max()) * default.room <= default.value:
+        return Settled(search.best(search.goal(limits), [near]), limits)
+    eased = limits | {"sensitivity": default._replace(value=np.array(least * default.room * _NEAR))}
+    why = "on this plant; unstable poles, delays and zeros in the right half-plane all raise it"
+    if causes := search.active_limits(near, others):
+        why = f"together with {_listed(causes)}"
+    warning = (
+        f"No design was found with the default peak sensitivity of {default.value:g} {why}. The least found is "
+        f"{least:.3g}, and this design is held to {eased['sensitivity'].value:.3g}; design.sensitivity_max sets "
+        "another limit."
+    )
+    return Settled(search.best(search.goal(eased), [near, compromise]), eased, [warning])
 
 
 def _without(limits: Mapping[str, Limit], name: str) -> dict[str, Limit]:

@@ -1,12 +1,14 @@
 """The objectives (70)–(72) of a search, and the limits that it must keep."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...proof.rounding import Array
 from ...proof.running import INPUT, RunningLoop
+from ...proof.signal_gains import Peak
 from ...runtime.arithmetic import Numeric
 from ...search.goals import Figures, Goal, constant, exponential_of, largest, logarithm, rows_of
 from .problem import Problem
@@ -14,6 +16,7 @@ from .problem import Problem
 DEFAULT_SENSITIVITY = 2.0  # the usual limit; it leaves a gain margin of 2 and a phase margin of 29°
 _TIE_BREAK = 0.02  # the weight of a figure that only decides between designs that are otherwise as good
 _HIDDEN_MODES = 0.003  # the weight of the time constant, which keeps modes that the error does not show off the circle
+_RINGING = 0.02  # the weight of the effort, without which the input may ring to gain a trifle at the samples
 _OBSERVER_MARGIN = 0.3  # the weight of the sensitivity, where nothing else would keep a free observer robust
 
 
@@ -54,11 +57,15 @@ def _held(limits: Mapping[str, Limit]) -> dict[str, Numeric]:
     return {name: limit.value / limit.room for name, limit in limits.items()} | {"gains": 1.0}
 
 
-def own_goal(problem: Problem, limits: Mapping[str, Limit], *, free_observer: bool) -> Goal:
+def own_goal(problem: Problem, loop: RunningLoop, limits: Mapping[str, Limit], *, free_observer: bool) -> Goal:
     """The problem's own objective."""
     design = problem.design
     size, time = (f"majorant_{name}" if design.bound == "majorant" else name for name in ("size", "time_constant"))
-    robust = free_observer and "sensitivity" not in limits
+    minor = {"sensitivity": _OBSERVER_MARGIN} if free_observer and "sensitivity" not in limits else {}
+    if free_observer or not design.placed:
+        minor |= {"time_constant": _HIDDEN_MODES} | (
+            {"activity": _RINGING} if Peak("input", design.order) in loop.peaks else {}
+        )
 
     def terms(figures: Figures) -> Array:
         if design.objective == "weighted":
@@ -71,14 +78,13 @@ def own_goal(problem: Problem, limits: Mapping[str, Limit], *, free_observer: bo
             return logarithm(sum(misses) + constant(1e-150, misses[0]))[None] / 2
         if design.objective == "time-constant":  # which leaves Kp free
             return _towards(figures[time], design.time_constant_target) + _TIE_BREAK * largest(figures[size])
-        error = _towards(figures[size], design.error_target)
-        return error if design.placed and not free_observer else error + _HIDDEN_MODES * largest(figures[time])
+        return _towards(figures[size], design.error_target)
 
     def objective(figures: Figures) -> Array:
-        return terms(figures) + _OBSERVER_MARGIN * largest(figures["sensitivity"]) if robust else terms(figures)
+        return sum((weight * largest(figures[name]) for name, weight in minor.items()), terms(figures))
 
-    watched = {size, *[time] * (design.objective != "error"), *["sensitivity"] * robust}
-    return Goal(objective, frozenset(watched), _held(limits))
+    plain = Goal(terms, frozenset({size, *[time] * (design.objective != "error")}), _held(limits))
+    return replace(plain, objective=objective, minor=frozenset(minor), plain=plain) if minor else plain
 
 
 def lowering(name: str, limits: Mapping[str, Limit]) -> Goal:

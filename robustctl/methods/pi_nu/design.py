@@ -9,6 +9,7 @@ from ...errors import InputError, SpecificationError
 from ...files.gain_file import Figure
 from ...job import Job
 from ...search.branch import Unproved, Unstable
+from ...search.tuner import Candidate
 from ..contract import Draft, given_gains
 from .certify import Certified, certify
 from .conditions import require_conditions
@@ -21,7 +22,7 @@ from .problem import PLAIN_FEEDBACK, Problem
 from .tuning import Search
 
 _ROUNDS = 4  # of searching and proving
-_SURPRISE = 1.01  # a figure that the proof finds this much above its estimate is worth another search
+_SURPRISE = 1.005  # a figure that the proof finds this much above its estimate is worth another search
 _LOOSE = 1.25  # a bound this far above what is attained is worth trying a gentler design for
 _GENTLER = (1.15, 2.0, 5.0)  # factors of error that are given up, in turn, for a loop that is easier to prove
 
@@ -82,6 +83,12 @@ def _certified(search: Search, settled: Settled, job: Job) -> Certified:
     )
 
 
+def _surprising(certified: Certified, candidate: Candidate, name: str) -> bool:
+    """Whether the proof has found a plant at which a figure is clearly worse than the search thought."""
+    expected = candidate.worst.get(name, candidate.worst.get("size", np.inf))
+    return bool(certified.attained[name].values.max() > np.max(expected) * _SURPRISE)
+
+
 def _searched_and_proved(search: Search, job: Job) -> tuple[Settled, Certified | None]:
     """Search again while the proof finds plants, or figures, that the search did not reckon with."""
     settled, limits = settle(search, search.limits), dict(search.limits)
@@ -94,13 +101,9 @@ def _searched_and_proved(search: Search, job: Job) -> tuple[Settled, Certified |
         except Unproved:
             return settled, None
         else:
-            missed, worst = certified.missed(settled.limits), settled.candidate.worst
+            missed = certified.missed(settled.limits)
             surprising = [
-                name
-                for name, found in certified.attained.items()
-                if name in worst
-                and (name in missed or name == "error")
-                and np.any(found.values > worst[name].max() * (1.002 if name in missed else _SURPRISE))
+                name for name in dict.fromkeys([*missed, "error"]) if _surprising(certified, settled.candidate, name)
             ]
             if not (remaining and search.job.remaining > 0):
                 break

@@ -16,9 +16,10 @@ from .problem import Problem
 def require_attained(problem: Problem, key: str, reached: Numeric, what: str) -> None:
     limit = getattr(problem.design, key)
     if limit is not None and np.any(np.array(reached) > limit):
+        digits = next(count for count in range(5, 18) if numbers_text(reached, count) != numbers_text(limit, count))
         enough = rounded_up(np.maximum(np.array(reached) * 1.02, limit).tolist(), 3)
         raise SpecificationError(
-            f"{what} {numbers_text(reached, 6)}, above the limit of {numbers_text(limit, 6)}; change the gains, or raise "
+            f"{what} {numbers_text(reached, digits)}, above the limit of {numbers_text(limit, digits)}; change the gains, or raise "
             f"the limit to {numbers_text(enough)}",
             key=f"design.{key}",
         )
@@ -44,7 +45,7 @@ def review(problem: Problem, loop: RunningLoop, figures: dict[str, Figure], warn
     if gap > design.gap:
         warnings.append(
             f"The proof stopped at a gap of {100 * gap:.3g} %, short of {100 * design.gap:g} %. "
-            "The bound holds; a higher design.proof_cells or time_limit may tighten it."
+            "The bound holds; a higher design.proof_cells may tighten it, if design.time_limit allows."
         )
     if loop.limits and not never_saturates(loop, figures["input_bound"].value if "input_bound" in figures else None):
         warnings.append(

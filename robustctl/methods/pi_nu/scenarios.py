@@ -46,6 +46,9 @@ def scenarios(problem: Problem, file: GainFile, options: SimulationOptions) -> l
     if options.worst_case:
         return [_worst_case(problem, file, running, proved, output, options.duration, tau) for output in range(m)]
 
+    # A swing that is too quick would reach only the bound on its highest derivative.
+    leads = [a / b for signal in running.signals[:m] for a, b in list(pairwise(signal.bounds))[-1:] if b and a < np.inf]
+    tau = max([tau, *(0.7 * lead for lead in leads)])
     table, width = np.array(simulation.csv.rows) if simulation.csv else None, _width(problem)
     default = (
         np.clip(8 * np.pi * tau, 200 * Ts, min(_LONGEST, MAX_VALUES // width) * Ts)

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...proof.rounding import Array
+from ...proof.rounding import Array, reachable
 from ...search.goals import SMALL, Space
 from ...search.placement import Assignment, ackermann
 from ...search.tuner import TOLERANCE
@@ -36,6 +36,8 @@ class GainSpace:
         """`L` is the observer's gain, if it is not free."""
         self.layout, self.choices, self.fixed = layout, choices, L
         self.free = layout.n * layout.m if layout.observed and L is None else 0
+        # The outputs say nothing of a state that never reaches them, so its estimate takes no correction.
+        self.seen = np.sign(abs(layout.model.C).sum(axis=0) @ reachable(layout.model.transition))[: layout.n, None]
         limits = layout.limits()
         self.limited = np.isfinite(limits) & ~choices.direct
         self.limits = np.maximum(limits[self.limited], 1e-300) * GAIN_ROOM
@@ -46,7 +48,7 @@ class GainSpace:
 
     def matrices(self, candidates: Array) -> tuple[Array, Array]:
         own, rest = np.hsplit(candidates, [len(self.choices.steps)])
-        L = rest.reshape(len(rest), self.layout.n, -1) if self.free or self.fixed is None else self.fixed[None]
+        L = rest.reshape(len(rest), self.layout.n, -1) * self.seen if self.fixed is None else self.fixed[None]
         return self.choices.gain(own), L
 
     def variables(self, own: Array, L: Array | None) -> Array:

@@ -35,6 +35,7 @@ class Search:
         self.problem, self.job, self.rng = problem, job, np.random.default_rng(problem.design.seed)
         observer = problem.observer
         self.layout = layout = Layout(problem, observed=observer is not None or not problem.plant.model.physical)
+        self.L: Array | None
         self.warnings: list[str]
         self._screened_for: Goal
         self.L, self.warnings = (
@@ -50,13 +51,14 @@ class Search:
         )
         self.loop = running_loop(problem, unproved_file(problem, generic, constants))
         require_bounded_error(self.loop)
-        peaks = {"error": ERROR, "input": INPUT, "effort": Peak("input", problem.design.order)}
+        effort = Peak("input", problem.design.order)
+        peaks = {"error": ERROR, "size": ERROR, "input": INPUT, "effort": effort, "activity": effort}
         self.tuner = Tuner(self.loop, peaks, job)
         self.limits = limits_of(problem, self.loop)
         self.starts = self._starts(self.goal(self.limits))
 
     def goal(self, limits: Mapping[str, Limit]) -> Goal:
-        return own_goal(self.problem, limits, free_observer=self.free_observer)
+        return own_goal(self.problem, self.loop, limits, free_observer=self.free_observer)
 
     def gains(self, candidate: Candidate) -> dict[str, Json]:
         K, L = self.spaces[id(candidate.space)].matrices(candidate.x[None])
@@ -71,6 +73,13 @@ class Search:
         found = self.tuner.best(goal, known or self.promising(goal))
         if not np.isfinite(found.merit) and (known or self._add_polytopic_starts(goal)):
             return self.best(goal)
+        if goal.plain and found.feasible and not self.problem.design.placed:
+            # The tie-breaks must not leave the result worse than a start that keeps the limits.
+            feasible = [start for start in self.starts if start.feasible and "size" in start.worst]
+            rivals = sorted(feasible, key=lambda start: start.worst["size"].max())[:2]
+            least = self.tuner.judged(found, goal.plain).merit
+            if rivals := [each for each in rivals if self.tuner.judged(each, goal.plain).merit < least]:
+                return self.tuner.best(goal.plain, rivals)
         return found
 
     def promising(self, goal: Goal) -> list[Candidate]:

@@ -9,6 +9,7 @@ from .problem import Problem
 
 class Stepper:
     problem_type = Problem
+    headline = ("peak_error", "sampled_radius")
     trade_off = ("peak_voltage", "peak_error")
 
     def designer(self) -> Designer[Problem]:

@@ -10,6 +10,7 @@ from .problem import Problem
 
 class TvImpc:
     problem_type = Problem
+    headline = ("decay_rate", "peak_sensitivity", "delay_margin")
     trade_off = ("peak_sensitivity", "disturbance_gain")
 
     def designer(self) -> Designer[Problem]:
