@@ -87,6 +87,24 @@ class Machine:
         signals[0] *= np.array(orders) == 0  # smooth signals start from zero
         return np.repeat(signals, self.substeps, axis=0)
 
+    def with_flowing_loads(self, signals, bounds, orders, watched):
+        """The same signals, but with loads that choose their way at every substep."""
+        signals, steps = signals.copy(), self.substeps
+        for channel in (channel for channel in range(self.ends[0], self.ends[2]) if bounds[channel]):
+            response = np.zeros((len(signals) // steps, steps))
+            for phase in range(steps):
+                pulse = np.zeros((len(signals) + steps, self.width))
+                pulse[steps + phase, channel] = 1.0
+                response[:, -1 - phase] = np.hstack(self.run(pulse))[steps::steps, watched]
+            response = response.ravel()
+            for _ in range(orders[channel]):
+                response = np.cumsum(response)
+            signal = np.sign(response[::-1]) * bounds[channel]
+            for _ in range(orders[channel]):
+                signal = np.cumsum(signal) * self.file.sample_time / steps
+            signals[:, channel] = signal
+        return signals
+
     def diverges(self, samples=600):
         response = abs(self.impulse_responses(0, samples)).max(axis=1)
         return not response[-samples // 8 :].max() < response[samples // 2 : -samples // 4].max() + 1e-9

@@ -77,7 +77,7 @@ class Signals(Section):
         return signals.per_channel("signals", output_noise=outputs, state_noise=states)
 
     def listed(self, model: PlantModel, order: int, measured: int) -> list[Signal]:
-        """One for each column of `ClosedLoop.signals`, for a law with `order` integrators that reads `measured` states."""
+        """For `ClosedLoop.signals`, under a law with `order` integrators that reads `measured` states."""
         sizes: dict[Kind, list[float]] = {
             "nonlinearity": self.nonlinearity,
             "output_noise": self.output_noise or [0.0] * model.sizes.outputs,

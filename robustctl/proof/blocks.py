@@ -38,7 +38,7 @@ def matrix(rows: Sequence[Sequence[Numeric]]) -> Numeric:
 
 
 def block(rows: Sequence[Sequence[Numeric]]) -> Numeric:
-    """`numpy.block` for matrices whose leading batch axes broadcast. Another kind of matrix may bring its own `block`."""
+    """`numpy.block` for matrices whose leading batch axes broadcast. A matrix may bring its own `block`."""
     for entry in (entry for row in rows for entry in row if hasattr(entry, "block")):
         return entry.block(rows)
 

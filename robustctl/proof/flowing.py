@@ -47,19 +47,23 @@ def flowing_kernels(
     transitions, integrals = _integrals(flow, E, max(highest, 1), instants)
     times, lengths = along_a_sample(instants), along_a_sample(np.diff(instants))
 
-    # qⱼ″ on each piece, as a ball. From j = 2 it is qⱼ₋₂.
-    during, slope = transitions[:-1].ball() @ swept_exponential(flow.A * lengths), flow.A @ E
-    bends = [loop.padded(during @ columns.ball()) for columns in (flow.A @ slope, slope)]
     # qⱼ, and then its repeated integrals from 0.
-    repeated, constant = [loop.padded(columns) for columns in (transitions @ E, *integrals)], None
+    own, swept = transitions @ E, swept_exponential(flow.A * lengths)
+    repeated, constant = [loop.padded(columns) for columns in (own, *integrals)], None
+    # Balls on each piece, for q₀″, q₀′, q₀, q₁, … Each is the derivative of the next.
+    slope = flow.A @ own[:-1]
+    spans = [loop.padded(swept @ columns.ball()) for columns in (flow.A @ slope, slope, own[:-1])]
     for order in range(highest + 1):
-        q = repeated[0]
-        stray = bends[order].magnitude * lengths**2 / 8 * GROW + np.zeros(q[1:].shape)
+        q, bend, rate = repeated[0], spans[order], spans[order + 1]
+        # A stiff mode's bend is huge, but the range of q or of its slope then gives a better bound.
+        stray = np.minimum(bend.magnitude * lengths**2 / 8, rate.spread * lengths / 2)
+        stray = (stray if order else np.minimum(stray, 2 * spans[2].spread)) * GROW + np.zeros(q[1:].shape)
         yield Kernel(_weighted(q, stray, lengths, from_below), constant)
         if order == highest:
             return
-        hull = Affine.between(np.minimum(q[:-1].low, q[1:].low), np.maximum(q[:-1].high, q[1:].high))
-        bends.append(hull.widened(stray))
+        if order:
+            hull = Affine.between(np.minimum(q[:-1].low, q[1:].low), np.maximum(q[:-1].high, q[1:].high))
+            spans.append(hull.widened(stray))
         steady, constant = settled(repeated[1][-1] + (0.0 if order else loop.signals.sensed[..., list(signals)]))
         power, integrals, repeated = Affine.of(np.ones(times.shape)), repeated[1:], []
         for fold, integral in enumerate(integrals, start=1):

@@ -25,7 +25,7 @@ from .family import Values
 from .linear import Feed, System
 from .loop import ClosedLoop
 from .matrix_functions import largest_singular_value, swept_exponential
-from .resolvent import Transfer, transfer
+from .resolvent import Transfer, no_pole, transfer
 from .rounding import GROW, Array
 from .threads import in_threads
 
@@ -68,7 +68,7 @@ def leaves(box: Box, tree: str) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The figures of a loop, in this order. A loop that is stable somewhere and has finite figures is stable throughout.
+    """The figures of a loop, in this order. If it is stable somewhere and they are finite, it is stable throughout.
 
     - The sensitivity σ̄(D S D⁻¹), with the loop broken at the plant's input and D = diag(`scaling`).
     - `weight`·σ̄(D T D⁻¹), with T = I − S; zero without a weight.
@@ -118,9 +118,9 @@ class Spectrum:
         system = self.system(self.box.enclose(*np.hsplit(corners, [parameters]))).batched(len(corners))
         angle = Affine.between(low[:, -1], high[:, -1], parameters)
         z = elementary("exp", angle * 1j)[:, None, None]
-        found = transfer(system.map(itemgetter(shared.ravel())), z)
+        found = transfer(system := system.map(itemgetter(shared.ravel())), z)
         if self.scaling is None:
-            return Enclosed(np.where(found.regular, 0.0, np.inf)[:, None], [], [], found)
+            return Enclosed(np.where(found.regular | no_pole(system, z), 0.0, np.inf)[:, None], [], [], found)
 
         inputs, ratios = len(self.scaling), Affine.of(self.scaling[:, None]) / self.scaling
         T = found.value[..., :inputs] * ratios

@@ -71,7 +71,7 @@ class SampledPlant:
 class LinearLaw:
     """A law without its limits: `step(state, r, y, x)` returns the input u and the next state.
 
-    It sums each output's r − y `integrators` times over, so in a stable loop a polynomial of lower degree leaves no error.
+    It sums each output's r − y `integrators` times over, so a polynomial of lower degree leaves no lasting error.
     """
 
     step: Callable[[Vector, Vector, Vector, Vector], Sequence[Vector]]

@@ -15,7 +15,7 @@ import numpy as np
 
 from .affine import Affine
 from .blocks import block
-from .linear import System
+from .linear import Split, System
 from .matrix_functions import guessed_inverse, neumann
 from .rounding import Array, upper_product
 
@@ -62,3 +62,36 @@ def static_gain(system: System) -> Affine:
     """C (I − A)⁻¹ B + D of a sampled system whose enclosures may or may not be a batch."""
     cells = max(M.shape[0] if len(M.shape) == 3 else 1 for M in (system.A, system.B, system.C))
     return transfer(system.batched(cells), Affine.of(np.ones((1, 1, 1)))).value
+
+
+@np.errstate(all="ignore")
+def no_pole(system: System, z: Affine) -> Array:
+    """For each cell, whether z is shown to be a pole nowhere in it, even if one pole passes close by.
+
+    That pole, with eigenvectors near r and l, is first moved away: A′ = A − r·l·shift. Then z is a pole of A only if
+    g = 1 − l (zI − A′)⁻¹ r·shift is zero. A pole that slides along the circle moves g along a line, and the enclosure
+    of g keeps that shape.
+    """
+    Y = guessed_inverse(z.center * np.eye(system.A.shape[-1]) - system.A.center)
+    right, left = Y.sum(axis=-1, keepdims=True), Y.sum(axis=-2, keepdims=True)
+    for _ in range(2):
+        right, left = (
+            Y @ (right / abs(right).max(axis=-2, keepdims=True)),
+            (left / abs(left).max(axis=-1, keepdims=True)) @ Y,
+        )
+    left = left / (left @ right)
+    distance = 1 / (left @ Y @ right)
+    B, C = (
+        Affine.of(right * z.center * np.maximum(abs(1 - z.center + distance) / 2, 4 * abs(distance))),
+        Affine.of(left),
+    )
+    direct, gain, taps = system.parts
+    moved = System(system.A - B @ C, B, -C, Affine.of(np.ones((1, 1))), True, Split(direct - B @ C, gain, taps))
+    return clear_of_zero(transfer(moved, z).value[:, 0, 0])
+
+
+def clear_of_zero(g: Affine) -> Array:
+    """Whether some line through zero has a complex enclosure wholly on one side. The best lines run along a slope."""
+    turned = g * np.conj([g.center, *(1j * slope for slope in g.slopes.values())])
+    across = Affine(turned.center.real, turned.radius, {k: slope.real for k, slope in turned.slopes.items()})
+    return ((across.low > 0) | (across.high < 0)).any(axis=0)

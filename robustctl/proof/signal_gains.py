@@ -239,9 +239,9 @@ class SignalGains:
 
     @np.errstate(all="ignore")
     def chosen(self, gains: Array) -> tuple[Array, Array]:
-        """From gains [cell, vertex, row, column]: all sums [cell, vertex, sum], and the best [cell, figure, signal, way].
+        """All sums [cell, vertex, sum], and the best [cell, figure, signal, way].
 
-        A cell keeps one choice for all its vertices, so that each figure stays convex.
+        `gains` is [cell, vertex, row, column]. A cell keeps one choice for all its vertices, so that each figure stays convex.
         """
         pairs = gains[..., self.wanted]
         sums = np.where(np.isfinite(pairs).all(axis=-1, keepdims=True), upper_product(pairs, self.weights.T), np.inf)

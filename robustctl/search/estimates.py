@@ -15,7 +15,7 @@ from ..proof.signal_gains import SignalGains
 from .tape import Taped
 
 _DECAY = 12.0  # a response is summed until its slowest mode has fallen by exp(−12)
-_BANDS = 24  # of frequencies, each of which reports its own peak, since the highest alone has a kink wherever two change places
+_BANDS = 24  # of frequencies, each with its own peak; the highest alone has a kink where two change places
 _OFF_THE_CIRCLE = 1 + 1e-12  # open-loop poles may lie on it
 
 

@@ -91,7 +91,7 @@ class PeakSearch:
         return {"halvings": self.halvings, **instants, **self.found.proof}
 
     def _resolution(self) -> tuple[SignalGains, int, float]:
-        """Panels and instants so fine that a single plant leaves most of the gap to the box, and the instants' share."""
+        """Panels and instants so fine that one plant leaves most of the gap to the box, and the instants' share."""
         loop, allowed, nominal = self.loop, self.aims.gap / 4, self.loop.box.nominal[None]
         flow = loop.nominal.flow
         choices: list[list[float]] = [[]]
@@ -120,7 +120,7 @@ class PeakSearch:
             system = loop.family(gains, halvings).over(nominal, nominal)
             found = peak_gains(system, 0, halvings=4, wanted=gains.wanted)
             if instants:
-                below = loop.family(gains, 4, from_below=True).gains(nominal, nominal).attained
+                below = loop.family(gains, 4, from_below=True).attained(nominal)
                 if (used := excess(found.upper, below)) > allowed:
                     continue
             break

@@ -11,7 +11,7 @@ _SINGLE, _BLOCKS = 150, 250  # the last samples are free one by one, and the ear
 
 
 def worst_signal(response: Array, bounds: Sequence[float]) -> Array:
-    """From rest, for an impulse `response`. `bounds` are on the signal and its differences, as far as they are finite."""
+    """From rest, for an impulse `response`. `bounds` are on the signal and its differences, and may be infinite."""
     orders = np.flatnonzero(np.isfinite(bounds))
     top, count = int(orders[-1]), len(response)
     if not min(bounds):

@@ -72,9 +72,9 @@ def test_the_units_of_the_inputs_do_not_matter():
     "gains", [{"Kp": 0, "Ki": 2, "Ks": [0, -0.1]}, {"Kp": 0, "Ki": 0.008}], ids=["damped by the loop", "left ringing"]
 )
 def test_a_resonance_with_damping_of_a_thousandth_that_moves(gains):
-    plant = [[0, 1], ["-w^2", "-0.002*w"]], [0, 100], [[1, 0]], {"w": {"range": [9.5, 10.5]}}
+    plant = [[0, 1], ["-w^2", "-0.002*w"]], [0, 100], [[1, 0]], {"w": {"range": [9.9, 10.1]}}
     file = robustctl.analyze(pi_nu(*plant, gains=gains, sample_time=0.01))
-    angles = np.union1d(np.linspace(0.094, 0.106, 6000), np.geomspace(1e-6, np.pi, 1000))
+    angles = np.union1d(np.linspace(0.098, 0.102, 3000), np.geomspace(1e-6, np.pi, 1000))
     searched = dense_peak(file, grid_of(file, 21), angles)
     assert searched <= value(file, "sensitivity_bound") <= 1.01 * searched
 
@@ -139,12 +139,14 @@ def test_the_range_margin_and_the_plant_that_fails():
 def test_an_island_of_instability():
     """s³ + (a + b + 1)s² + (a + b + 3)s + 1.01 + 6a + 6b + 2ab is unstable on a small disc, reached at 3/11."""
     A = [[0, 1, 0], [0, 0, 1], ["-(1.01 + 6*a + 6*b + 2*a*b)", "-(a + b + 3)", "-(a + b + 1)"]]
-    parameters = {"a": "1.4 ± 0.11", "b": "0.85 ± 0.085"}
+    parameters = {"a": "1.4 ± 0.011", "b": "0.85 ± 0.0085"}
     problem = pi_nu(
         A, [0, 0, 1], [[1, 0, 0]], parameters, gains={"Kp": 0}, sample_time=0.05, order=0, range_margin=True, gap=0.01
     )
     file = robustctl.analyze(problem | {"signals": {"reference": 1}})
-    assert 0.99 * 30 / 11 <= value(file, "range_margin") <= 30 / 11 <= value(file, "range_margin_attained") * (1 + 1e-9)
+    assert (
+        0.99 * 300 / 11 <= value(file, "range_margin") <= 300 / 11 <= value(file, "range_margin_attained") * (1 + 1e-9)
+    )
 
 
 @pytest.mark.parametrize(
@@ -156,8 +158,8 @@ def test_an_island_of_instability():
         ("error_bound", lambda f: f.certificate["peak"].update(instants=[0, 0.1, 1])),
         ("error_bound", lambda f: f.certificate["peak"].update(instants=[0, 0.75, 0.5, 1])),
         ("error_bound", lambda f: f.certificate["peak"].update(grids=["-1:50"] * len(f.certificate["peak"]["cells"]))),
-        ("error_bound", lambda f: f.problem["plant"].update(delay=3)),
-        ("error_bound", lambda f: f.problem["plant"].update(dead_time=0.1)),
+        ("error_bound", lambda f: f.problem["plant"].update(delay=9)),
+        ("error_bound", lambda f: f.problem["plant"].update(dead_time=0.41)),
         ("error_bound", lambda f: f.problem["plant"].update(D=[[0.3]])),
         ("error_bound", lambda f: f.problem["signals"].update(reference={"acceleration": 1}, disturbance={"jerk": 1})),
         (

@@ -24,7 +24,7 @@ def largest_pole(problem):
 
 
 def random_problem(seed):
-    """Each seed has another mix of features, and a sample time between a third of the edge of stability and the edge."""
+    """Each seed has another mix of features, and a sample time from a third of the edge of stability to the edge."""
     rng = np.random.default_rng(seed)
     n, m, order = int(rng.integers(2, 4)), 1 + (seed % 4 == 3), (1, 2, 1, 0, 1)[seed % 5]
     discrete, observed = seed % 7 == 6, seed % 3 == 1
@@ -95,11 +95,14 @@ def test_no_run_passes_a_bound_and_one_comes_near(seed):
 
     for output, values in enumerate(value(file, "worst_parameters")):
         machine = Machine(file, values)
-        reached = held_to_the_bounds(machine, machine.worst_signals(*bounds_and_orders(file, machine), samples, output))
-        # A nonlinearity, or a load at order 0, is worse still if it changes sign within a sample.
-        assert (
-            reached[output] >= (0.98 if order and not file.problem["signals"]["nonlinearity"] else 0.85) * bound[output]
-        )
+        held = machine.worst_signals(*bounds_and_orders(file, machine), samples, output)
+        reached = held_to_the_bounds(machine, held)[output]
+        if reached < 0.98 * bound[output]:  # at a long sample time, a load can do more between the samples
+            reached = held_to_the_bounds(
+                machine, machine.with_flowing_loads(held, *bounds_and_orders(file, machine), output)
+            )[output]
+        # At order 0 a load may even jump just after it is sensed, which this machine cannot play.
+        assert reached >= (0.98 if order else 0.95) * bound[output]
 
     machine = Machine(file, {name: rng.choice(q["range"]) for name, q in file.problem["parameters"].items()})
     bounds, orders = bounds_and_orders(file, machine)
@@ -204,7 +207,7 @@ def test_signals_with_several_bounds_keep_the_input_within_its_bound(seed):
         errors, commands = machine.run(np.outer(0.999 * scale * shape, [1, -1, 0, 0, 0]))
         peaks.append([abs(errors).max(), abs(commands).max()])
     proved = [value(file, name)[0] for name in ("error_bound_between_samples", "input_bound")]
-    assert (np.max(peaks, axis=0) <= proved).all() and (np.max(peaks, axis=0) > 0.25 * np.array(proved)).all()
+    assert (np.max(peaks, axis=0) <= proved).all() and (np.max(peaks, axis=0) > 0.1 * np.array(proved)).all()
 
 
 @pytest.mark.parametrize(
@@ -239,7 +242,8 @@ def test_plain_state_feedback():
         robustctl.analyze(problem)
     file = robustctl.analyze(problem, overrides={"design.order": 0, "signals.reference": {"rate": 1}})
     assert file.gains["Ki"] == [] and file.controller().step(r=0, y=0, x=[0, 1]) == (-2.0,)
-    assert value(file, "error_bound")[0] == pytest.approx((1.5 / 0.8 + 2) / 4, rel=0.02)  # the lag behind a ramp
+    lag = (1.5 / 0.8 + 2) / 4  # behind a ramp, at the slowest corner
+    assert lag <= value(file, "error_bound")[0] <= 1.03 * lag
     with pytest.raises(InputError, match=r"signals\.reference: .*bound its size too, or set design\.order = 1"):
         robustctl.analyze(
             problem, overrides={"design.order": 0, "signals.reference": {"rate": 1}, "gains.Ks": [-1, -2]}

@@ -86,8 +86,8 @@ def require_bounded_error(loop: RunningLoop) -> None:
         )
         lowest = int(np.isfinite(signal.bounds).argmax())
         raise InputError(
-            f"lets the error grow without limit, as only its {derivative_name(lowest)} and beyond are bounded; bound its "
-            f"{derivative_name(zeros)} too, or set design.order = {lowest}",
+            f"lets the error grow without limit, as nothing below its {derivative_name(lowest)} is bounded; bound "
+            f"its {derivative_name(zeros)} too, or set design.order = {lowest}",
             key=f"signals.{signal.kind}",
         )
 

@@ -96,7 +96,8 @@ def _gain_excess(search: Search, candidate: Candidate) -> SpecificationError | N
     if over[:, : layout.m].any():
         key = "design.kp_max" if design.kp_max else "design.gain_max"
         return SpecificationError(
-            f"cancelling the lag needs an entry of {over[:, : layout.m].max():.5g} in Kp; raise the limit or lower the scale",
+            f"cancelling the lag needs an entry of {over[:, : layout.m].max():.5g} in Kp; "
+            "raise the limit or lower the scale",
             key=key,
         )
     if over.any():
@@ -121,8 +122,8 @@ def _require_stable(search: Search, best: Candidate) -> None:
     limited = [key for key in search.active_limits(best, {}) if key.endswith("_max")]
     advice += [f"raise {key}" for key in limited] + ["narrow the ranges"] * bool(problem.box.ranges)
     raise SpecificationError(
-        f"no gains were found that stabilise {'the whole box' if problem.box.ranges else 'the plant'}: the best leave a "
-        f"pole with real part {rate / problem.sample_time:.4g} at {problem.box.describe(point)}; "
+        f"no gains were found that stabilise {'the whole box' if problem.box.ranges else 'the plant'}: the best "
+        f"leave a pole with real part {rate / problem.sample_time:.4g} at {problem.box.describe(point)}; "
         f"{', or '.join(advice) or 'shorten sample_time or the delays'}",
         key="design.poles" if design.placed else (limited or ["design"])[0],
     )
@@ -157,8 +158,8 @@ def _conflict(
     advice = [raised(*each) for each in enough.items()] or [" and ".join(raised(each, compromise) for each in missed)]
     return SpecificationError(
         f"the best {_NOUNS[name]} reached is {numbers_text(reached(name, best), 4)}, above the limit of "
-        f"{numbers_text(stated[name].value)}; it is limited by {causes}. To meet the requirements, {', or '.join(advice)}."
-        + "".join(_doubled(search, name, limits, best)),
+        f"{numbers_text(stated[name].value)}; it is limited by {causes}. "
+        f"To meet the requirements, {', or '.join(advice)}." + "".join(_doubled(search, name, limits, best)),
         key=stated[name].key,
     )
 
@@ -179,7 +180,8 @@ def _doubled(search: Search, name: str, limits: dict[str, Limit], best: Candidat
             _keeps(wider, found, _without(limits, name))
             and found.worst[name].max() < _WORTH_IT * best.worst[name].max()
         ):
-            yield f" Doubling {key} would give {numbers_text(found.worst[name] if limits[name].value.ndim else found.worst[name].max(), 3)}."
+            reached = found.worst[name] if limits[name].value.ndim else found.worst[name].max()
+            yield f" Doubling {key} would give {numbers_text(reached, 3)}."
 
 
 def _listed(keys: Sequence[str]) -> str:

@@ -133,8 +133,8 @@ def _gentler(search: Search, settled: Settled, certified: Certified | None, job:
         if not found.feasible:
             continue
         warning = (
-            f"The proof did not close on the best design found, whose error is about {error:.3g}. This is a gentler one. "
-            "Limits on the gains, or bounds on the sensors' noise, often make the best design one that can be proved."
+            f"The proof did not close on the best design found, whose error is about {error:.3g}. This is a gentler "
+            "one. A higher design.proof_cells lets the proof work longer."
         )
         fallback = Settled(found, settled.limits, [*settled.warnings, warning])
         with suppress(SpecificationError):

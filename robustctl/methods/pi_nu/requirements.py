@@ -19,8 +19,8 @@ def require_attained(problem: Problem, key: str, reached: Numeric, what: str) ->
         digits = next(count for count in range(5, 18) if numbers_text(reached, count) != numbers_text(limit, count))
         enough = rounded_up(np.maximum(np.array(reached) * 1.02, limit).tolist(), 3)
         raise SpecificationError(
-            f"{what} {numbers_text(reached, digits)}, above the limit of {numbers_text(limit, digits)}; change the gains, or raise "
-            f"the limit to {numbers_text(enough)}",
+            f"{what} {numbers_text(reached, digits)}, above the limit of {numbers_text(limit, digits)}; "
+            f"change the gains, or raise the limit to {numbers_text(enough)}",
             key=f"design.{key}",
         )
 
@@ -72,7 +72,8 @@ def _review_margins(problem: Problem, figures: dict[str, Figure], warnings: list
                     key=key,
                 )
         warnings.append(
-            f"No margins are proved, as the proof over frequency did not close. The highest sensitivity found is {peak:.3g}."
+            f"No margins are proved, as the proof over frequency did not close. "
+            f"The highest sensitivity found is {peak:.3g}."
         )
         return
     bound = figures["sensitivity_bound"].value
