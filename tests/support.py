@@ -9,9 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import scipy.linalg
+import scipy.signal
 
 import robustctl
 from robustctl.workflows.loading import problem_of, raw_problem
+from tests.machine import plant_matrices
 
 ROOT = Path(__file__).parents[1]
 PROBLEMS = ROOT / "problems"
@@ -87,25 +89,22 @@ def l1_norms(A, B, C):
 
 
 def pi_nu_peaks(file, values):
-    """Peak errors at one plant, from the paper's equations (7) and (28), sharing no code with robustctl."""
-    problem, gains = file.problem, file.gains
-    names = {name: q["nominal"] for name, q in problem["parameters"].items()} | values
-    scope = {"__builtins__": {}, **{name: getattr(np, name) for name in ("sin", "cos", "asin", "sqrt", "exp")}, **names}
-    plant = {
-        key: np.array([[eval(str(x).replace("^", "**"), scope) for x in row] for row in rows], dtype=float)
-        for key, rows in problem["plant"].items()
-        if key in "ABCEF"
-    }
-    A, B, C = (plant[key] for key in "ABC")
-    (m, n), order = C.shape, len(gains["Ki"])
-    E = plant.get("E", np.zeros((n, 0)))
-    F = plant.get("F", np.zeros((m, E.shape[1])))
-    Kp, Ks, size = np.array(gains["Kp"]), np.array(gains["Ks"]), n + order * m
-    Ac, G = np.zeros((size, size)), np.zeros((size, m + E.shape[1]))
-    Ac[:n] = np.hstack([A + B @ (Ks - Kp @ C), B @ np.hstack(gains["Ki"])])
-    Ac[n : n + m, :n], Ac[n + m :, n:-m] = -C, np.eye((order - 1) * m)
-    G[: n + m] = np.block([[B @ Kp, E - B @ Kp @ F], [np.eye(m), -F]])
-    return l1_norms(Ac, G, np.eye(size)[-m:]) @ (problem["signals"]["reference"] + problem["signals"]["disturbance"])
+    """Peak errors of the sampled loop at one plant, for held loads, sharing no code with robustctl."""
+    problem, gains, Ts, plant = file.problem, file.gains, file.sample_time, plant_matrices(file, values)
+    C, F, (m, n), order = plant["C"], plant["F"], plant["C"].shape, len(gains["Ki"])
+    A, held, *_ = scipy.signal.cont2discrete((plant["A"], np.hstack([plant["B"], plant["E"]]), C, 0), Ts)
+    (B, E), Kp, z = np.hsplit(held, [plant["B"].shape[1]]), np.array(gains["Kp"]), order * m
+    chain = scipy.linalg.expm(np.eye(z + m, k=-m) * Ts)[m:]
+    feed, chain = chain[:, :m], chain[:, m:]
+    loop = np.block([[A + B @ (gains["Ks"] - Kp @ C), B @ np.hstack(gains["Ki"])], [-feed @ C, chain]])
+    states, rows = np.block([[B @ Kp, E - B @ Kp @ F], [feed, -feed @ F]]), -C @ np.eye(n, n + z)
+    for _ in range(order):  # sums from here on, in place of sums so far
+        states = np.linalg.solve(np.eye(n + z) - loop, states) * Ts
+    width, step = states.shape[1], loop
+    while abs(np.linalg.eigvals(step)).max() > 1e-5 and states.size < 4e6:
+        states, step = np.hstack([states, step @ states]), step @ step
+    gain = abs(rows @ states).reshape(m, -1, width).sum(axis=1)
+    return gain @ (problem["signals"]["reference"] + problem["signals"]["disturbance"])
 
 
 def dense_search(file, count, seed=0):

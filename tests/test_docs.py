@@ -43,7 +43,7 @@ def test_links(page):
     text = page.read_text("utf-8")
     assert text.startswith("# ")
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
-        path = page.parent / target
+        path = page.parent / (target or page.name)
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)

@@ -162,7 +162,7 @@ def test_the_reference_filter_is_a_bessel_filter():
         (lambda d: d["gains"].update(Ks=[[1], [2]]), r"gains\.Ks: should be an array of 1 × n"),
         (lambda d: d["gains"].update(Kp=[["__import__('os')"]]), r"gains\.Kp"),
         (lambda d: d.update(sample_time=0), "sample_time: should be positive"),
-        (lambda d: d.update(format_version=2), "upgrade robustctl"),
+        (lambda d: d.update(format_version=3), "upgrade robustctl"),
         (lambda d: d["gains"].update(Kp=[[math.nan]]), "NaN is not a finite number"),
     ],
 )

@@ -10,6 +10,7 @@ from ..errors import InputError, suggestion
 from .tables import Column, Table, names_time
 from .units import Unit, is_symbol, si_symbol, unit_named, unit_of
 
+# An empty heading counts too, if the other columns have headings.
 _INDEX_NAME = re.compile(
     r"|#|[nki]|no\.?|nr\.?|id|idx|index|row|record|count|sequence|unnamed: ?0|(sample|scan|point|frame)s?[ _]?\w*\.?",
     re.IGNORECASE,
@@ -17,7 +18,7 @@ _INDEX_NAME = re.compile(
 _INTERVAL_NAME = re.compile(r"(x ?)?increment|sampl(e|ing) (interval|period)|delta_x", re.IGNORECASE)
 _CHANNEL_NAME = re.compile(r"(ch|channel)[ _]?\w|voltage(_\d)?", re.IGNORECASE)
 _UNIT_IN_A_NOTE = re.compile(r"(?:\bunits?\w*\W+|\bin\s+|[(\[]|_)([^\W\d_]+)", re.IGNORECASE)
-_CLOCK_JITTER = 0.01  # of the whole record: two clocks that agree this well tell the same time
+_CLOCK_JITTER = 0.01  # of the whole record: clocks that agree this well, offset and rate aside, tell the same time
 _LATEST_EPOCH = 1e11  # seconds since 1970 stay below this for three thousand years; milliseconds passed it in 1973
 
 
@@ -34,7 +35,7 @@ class Choices:
 
 @dataclass(frozen=True)
 class Wanted:
-    """What a key does with the signals."""
+    """What a key of the problem file needs the signals for."""
 
     role: str  # as in "'x' as the position"
     kind: str | None = None  # a kind of unit, whose SI unit they are converted to; None takes them as they are
@@ -53,7 +54,9 @@ def series_of(table: Table, choices: Choices, wanted: Wanted) -> Series:
     index = _index_column(table)
     time = _add_time(series, table, choices, index)
     if choices.columns is None:
-        signals = [c for c in table.columns if c is not time and c is not index and not _repeats(c, series.columns[0])]
+        signals = [
+            c for c in table.columns if c is not time and c is not index and not _is_another_clock(c, series.columns[0])
+        ]
     else:
         signals = [_named(table, name, "columns") for name in choices.columns]
     if not signals:
@@ -63,10 +66,10 @@ def series_of(table: Table, choices: Choices, wanted: Wanted) -> Series:
     described = []
     for place, column in enumerate(signals):
         given = choices.units[place % len(choices.units)] if choices.units else None
-        text, size = _signal_unit(series, table, column, given, wanted)
-        series.columns.append(_scaled(column.values, size))
+        text, factor = _signal_unit(series, table, column, given, wanted)
+        series.columns.append(_scaled(column.values, factor))
         converted = (column.name or "value") + (f" ({si_symbol(wanted.kind)})" if wanted.kind else "")
-        series.names.append(column.heading if size == 1 and not wanted.kind else converted)
+        series.names.append(column.heading if factor == 1 and not wanted.kind else converted)
         described.append(f"{column}{text}")
     series.taken.append(f"{' and '.join(described)} as {wanted.role}")
     if left_out := [c for c in table.columns if c is not time and not any(c is signal for signal in signals)]:
@@ -121,15 +124,16 @@ def _index_column(table: Table) -> Column | None:
 
 def _says_time(column: Column) -> bool:
     unit = unit_of(column.unit)
-    if unit and unit.kind == "time" and column.unit.lower() not in ("s", "h", "min"):  # x_min is no time
+    # s, h and min may only be the end of a name, as in x_min, so they are looked at below.
+    if unit and unit.kind == "time" and column.unit.lower() not in ("s", "h", "min"):
         return True
     if column.name == "T" and column.unit and not (unit and unit.kind == "time"):  # a temperature or a torque
         return False
-    bracketed = unit is not None and unit.kind == "time" and not column.heading.endswith(f"_{column.unit}")
-    return column.timestamps or names_time(column.name) or bracketed
+    stated_as_a_unit = unit is not None and unit.kind == "time" and not column.heading.endswith(f"_{column.unit}")
+    return column.timestamps or names_time(column.name) or stated_as_a_unit
 
 
-def _repeats(column: Column, seconds: list[float]) -> bool:
+def _is_another_clock(column: Column, seconds: list[float]) -> bool:
     """Whether a column is another account of the time, such as a timestamp beside the elapsed seconds."""
     if column.timestamps or not _says_time(column):
         return column.timestamps
@@ -143,9 +147,10 @@ def _time_column(table: Table, index: Column | None) -> Column | None:
     """The column that says that it is the time, or else the first one where nothing speaks against that."""
     if named := [column for column in table.columns if column is not index and _says_time(column)]:
         rising = [column for column in named if _increases(column)] or named[:1]
+        # Elapsed time is best; then seconds since an epoch, then timestamps, and last a T, which may be no time.
         best = min(rising, key=lambda column: (column.name == "T", column.timestamps, column.values[0] > 1e6))
         for other in rising:
-            if other is not best and other.name != "T" and not _repeats(other, best.values):
+            if other is not best and other.name != "T" and not _is_another_clock(other, best.values):
                 raise InputError(f'{best} and {other} could both be the time; name one, as in time = "{best.heading}"')
         return best
     rest = [column for column in table.columns if column is not index]

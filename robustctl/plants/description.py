@@ -212,6 +212,8 @@ class Plant(Vertex):
         for point, values in ((point, box.values(point)) for point in points[:: 1 + len(points) // _CORNERS_TRIED]):
             if not all(np.isfinite(M).all() for M in (*self.model.at(values), self.model.dead_times.at(values))):
                 raise InputError(f"is not finite, or loses a pole, at {box.describe(point)}; change it or the ranges")
+        for point in box.survey() if self.model.dead_times.names else points[:1]:
+            values = box.values(point)
             if (shortest := self.model.dead_times.at(values).min()) < 0:
                 raise InputError(
                     f"is not causal: it has a dead time of {shortest:g} s at {box.describe(point)}; write a dead time "

@@ -30,14 +30,14 @@ class Realisation:
 
 @dataclass(frozen=True)
 class _Link:
-    """One factor d of a denominator. Its state j is sizes[j]·sʲ/d times the link's input."""
+    """One factor d of a denominator. Its state j is scales[j]·sʲ/d times the link's input."""
 
     monic: list[Ratio]  # the coefficients of d, from the lowest power to the leading one
-    sizes: list[float]
+    scales: list[float]
 
     @property
     def speed(self) -> float:
-        return self.sizes[0] ** (1 / len(self.sizes))
+        return self.scales[0] ** (1 / len(self.scales))
 
 
 def realise(algebra: Algebra, columns: Sequence[Sequence[Ratio]]) -> Realisation:
@@ -60,8 +60,9 @@ def realise(algebra: Algebra, columns: Sequence[Sequence[Ratio]]) -> Realisation
             numerator = [coefficient / leading for coefficient in algebra.coefficients(top)]
             D[i][j] = _add_output(C[i], numerator, links, starts, algebra.one)
     result = _observable_part(algebra, Realisation(A, B, C, D))
-    for i, row in enumerate(result.A if algebra.discrete else []):
-        row[i] = row[i] + 1.0
+    if algebra.discrete:  # it was realised in z − 1
+        for i, row in enumerate(result.A):
+            row[i] = row[i] + 1.0
     return result
 
 
@@ -72,8 +73,9 @@ def _chains(algebra: Algebra, column: Sequence[Ratio]) -> list[tuple[list[int], 
         members, denominator = [i], entry.bottom
         for group in [group for group in groups if degree(group[1].gcd(entry.bottom))]:
             groups.remove(group)
-            members, denominator = members + group[0], denominator * Ratio.reduced(group[1], denominator).top
-        groups += [(members, denominator)] * bool(entry)
+            members, denominator = members + group[0], denominator * group[1] / denominator.gcd(group[1])
+        if entry:  # zero needs no states
+            groups.append((members, denominator))
     return groups
 
 
@@ -84,15 +86,16 @@ def _links(algebra: Algebra, denominator: fmpq_mpoly) -> list[_Link]:
         monics += [[c / coefficients[-1] for c in coefficients]] * (int(power) if degree(factor) else 0)
     nominal = [[abs(float(algebra.at_nominal(c))) for c in monic] for monic in monics]
     # An integrator has no speed of its own, and takes that of the slowest other pole.
-    roots = [speed for sizes in nominal for speed in _root_sizes(sizes)]
-    still = _INTEGRATOR * max(float(algebra.discrete), 0.0, *roots)
-    slowest = min((speed for speed in roots if speed > still), default=1.0)
+    roots = [speed for magnitudes in nominal for speed in _root_sizes(magnitudes)]
+    # The poles of a discrete plant are also judged against one, the size of z itself.
+    negligible = _INTEGRATOR * max(float(algebra.discrete), 0.0, *roots)
+    slowest = min((speed for speed in roots if speed > negligible), default=1.0)
     links = []
-    for monic, sizes in zip(monics, nominal):
-        speeds = [speed if speed > still else slowest for speed in _root_sizes(sizes)]
+    for monic, magnitudes in zip(monics, nominal):
+        speeds = [speed if speed > negligible else slowest for speed in _root_sizes(magnitudes)]
         links.append(_Link(monic, [2.0 ** round(math.log2(prod(speeds[j:]))) for j in range(len(speeds))]))
     return sorted(
-        links, key=lambda link: (-link.speed, len(link.sizes), [float(algebra.at_nominal(c)) for c in link.monic])
+        links, key=lambda link: (-link.speed, len(link.scales), [float(algebra.at_nominal(c)) for c in link.monic])
     )
 
 
@@ -114,10 +117,10 @@ def _add_chain(A: Exact, B: Exact, column: int, first: int, links: list[_Link], 
     """Fill in the rows of the chain's states, and return where each link's states start."""
     starts: list[int] = []
     for link in links:
-        last, gain = first + len(link.sizes) - 1, link.sizes[-1]
-        for j, size in enumerate(link.sizes):
+        last, gain = first + len(link.scales) - 1, link.scales[-1]
+        for j, size in enumerate(link.scales):
             if first + j < last:
-                A[first + j][first + j + 1] = one * (size / link.sizes[j + 1])
+                A[first + j][first + j + 1] = one * (size / link.scales[j + 1])
             A[last][first + j] = link.monic[j] * (-gain / size)
         if starts:
             A[last][starts[-1]] = one * gain
@@ -135,14 +138,14 @@ def _add_output(row: list[Ratio], numerator: list[Ratio], links: list[_Link], st
     links before it.
     """
     for index in reversed(range(len(links))):
-        link, order = links[index], len(links[index].sizes)
-        before = prod((other.sizes[0] for other in links[:index]), start=one)
+        link, order = links[index], len(links[index].scales)
+        before = prod((other.scales[0] for other in links[:index]), start=one)
         numerator = list(numerator)
-        for top in reversed(range(order, len(numerator))):
+        for power in reversed(range(order, len(numerator))):
             for j in range(order):
-                numerator[top - order + j] -= numerator[top] * link.monic[j]
+                numerator[power - order + j] -= numerator[power] * link.monic[j]
         for j, coefficient in enumerate(numerator[:order]):
-            row[starts[index] + j] = coefficient / (before * link.sizes[j])
+            row[starts[index] + j] = coefficient / (before * link.scales[j])
         numerator = numerator[order:]
     return numerator[0] if numerator else one * 0.0
 
@@ -167,7 +170,7 @@ def _observable_part(algebra: Algebra, system: Realisation) -> Realisation:
             [[row[k] for k in kept] for row in system.C],
             system.D,
         )
-    except TooComplex:  # the copies stay, which does no harm if they are stable
+    except TooComplex:  # the copies stay; an unstable one is then refused later, as a mode that is unobservable
         return system
 
 
@@ -178,16 +181,16 @@ def _row_space(algebra: Algebra, system: Realisation) -> dict[int, list[Ratio]]:
     while waiting:
         row = waiting.pop(0)
         for pivot, known in basis.items():
-            row = _less(row, row[pivot], known)
+            row = _minus_a_multiple(row, row[pivot], known)
         if any(row):
             pivot = max(range(len(row)), key=lambda k: (abs(algebra.at_nominal(row[k])), bool(row[k])))
             row = [x / row[pivot] for x in row]
-            basis = {k: _less(known, known[pivot], row) for k, known in basis.items()} | {pivot: row}
+            basis = {k: _minus_a_multiple(known, known[pivot], row) for k, known in basis.items()} | {pivot: row}
             waiting.append(_times(row, system.A))
     return basis
 
 
-def _less(row: list[Ratio], factor: Ratio, other: list[Ratio]) -> list[Ratio]:
+def _minus_a_multiple(row: list[Ratio], factor: Ratio, other: list[Ratio]) -> list[Ratio]:
     return [a - factor * b if b else a for a, b in zip(row, other)] if factor else row
 
 

@@ -1,6 +1,8 @@
 """The `[signals]` table: bounds on what drives a loop."""
 
 import math
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import Annotated, Self
 
 from pydantic import Discriminator, Field, Tag
@@ -60,6 +62,17 @@ class Signals(Section):
     def noisy(self) -> bool:
         return any([*(self.output_noise or []), *(self.state_noise or [])])
 
+    def doubts(self) -> Iterator[str]:
+        for kind in ("reference", "disturbance"):
+            if isinstance(table := getattr(self, kind), Derivatives):
+                rows = [(name, row) for name in DERIVATIVES if (row := getattr(table, name)) is not None]
+                for (_, lower), (name, higher) in pairwise(rows):
+                    if any(before and not after for before, after in zip(lower, higher)):
+                        yield (
+                            f"signals.{kind}.{name} is 0, so the signal can never leave zero, where the bounds start. "
+                            f"For one that may come on at once, leave {name} out."
+                        )
+
     def resolved(self, model: PlantModel) -> Self:
         states, _, outputs = model.sizes
         if self.state_noise is not None and not model.physical:
@@ -95,7 +108,8 @@ class Signals(Section):
             while bounds[-1] == math.inf:
                 bounds.pop()
         elif given[channel]:
-            bounds = [*[math.inf] * order, given[channel], *(getattr(rates, kind)[channel] for rates in self.higher)]
+            further = tuple(getattr(rates, kind)[channel] for rates in self.higher)
+            return Signal(kind, channel, (*[math.inf] * order, given[channel]), further)
         else:
             bounds = [0.0]  # a zero in a list says that there is no such signal
         return Signal(kind, channel, tuple(bounds))

@@ -14,6 +14,8 @@ from .allowance import Allowance
 from .box import Box
 from .family import Values, within_radius
 
+NO_SATURATION = "no saturation"  # an assumption that a file may drop only where it is proved
+
 
 @dataclass(frozen=True)
 class Bound:
@@ -41,6 +43,7 @@ class Requirement:
     figures: tuple[str, ...]
     simulated: bool = False  # the figures cannot be re-derived, and are taken as the file states them
     binding: bool = True  # if not, missing it only makes the guarantee conditional
+    grace: float = 0.0  # the part by which it may be missed with a warning, and no error
 
 
 @contextmanager

@@ -13,12 +13,14 @@ from ..files.values import Section
 from ..runtime.document import Json
 from .allowance import Allowance
 from .between import straying
-from .claims import Bound, Cells, proving
+from .claims import NO_SATURATION, Bound, Cells, proving
 from .rounding import EPS, GROW, Array
 from .running import ERROR, INPUT, RunningLoop
 from .signal_gains import SignalGains
 
 LINEAR = "constant parameters in the box; the sampled loop with its delays"
+# Gains that were tuned up to a limit on the sensitivity, and then typed with a few digits, may pass it by a hair.
+GRACE = 0.01
 BELOW_ONE = 1 - 1e-9  # the small-gain theorem needs a strict inequality
 _ROOM = 1 + 2.5e-6  # an input bound this far within its limit is still within it when it is rounded up for the file
 _FINEST_INSTANT = 2.0**-40  # instants are whole multiples of this, so that their differences are exact
@@ -100,8 +102,12 @@ def _peaks(loop: RunningLoop, proof: PeakProof, allowance: Allowance) -> dict[st
     peaks = {peak: np.concatenate(figures)[:, gains.place(peak)].max(axis=0) for peak in gains.peaks}
 
     unlimited = never_saturates(loop, peaks[INPUT] * _ROOM if INPUT in peaks else None)
-    linear, from_rest = f"{LINEAR}; no saturation", f"{LINEAR}; signals within [signals]; from rest"
-    assumes = from_rest if unlimited else f"{from_rest}; no saturation"
+    linear, from_rest = (
+        f"{LINEAR}; {NO_SATURATION}",
+        f"{LINEAR}; signals within [signals]; from rest, with the signals starting at zero",
+    )
+    from_rest += "; the model itself, without its unmodelled dynamics" * (loop.unmodelled is not None)
+    assumes = from_rest if unlimited else f"{from_rest}; {NO_SATURATION}"
     bounds = {"error_bound": Bound(peaks.pop(ERROR), "peak error of each output, at the samples", assumes)}
     if between and np.isfinite(everywhere := np.concatenate(between).max(axis=0)).all():
         bounds["error_bound_between_samples"] = Bound(everywhere, "peak error of each output, at any time", assumes)
@@ -159,5 +165,6 @@ def _margins(loop: RunningLoop, proof: FrequencyProof, assumes: str, allowance: 
         bounds["delay_margin"] = Bound(seconds, f"dead time that may be added{each}", assumes, "s", side="lower")
     if loop.unmodelled is not None:
         meaning = "peak of the weight times T; below 1, the unmodelled dynamics cannot make the loop unstable"
-        bounds["unmodelled_gain"] = Bound(unmodelled, meaning, f"{assumes}; as many unstable poles as the model has")
+        assumes += "; the weight bounds the relative error of the sampled response, which adds no unstable poles"
+        bounds["unmodelled_gain"] = Bound(unmodelled, meaning, assumes)
     return bounds

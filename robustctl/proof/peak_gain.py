@@ -124,12 +124,14 @@ def work_of(system: System, parameters: int, halvings: int, grids: Sequence[str]
     """The units of an `Allowance` that cells with these grids take. The factors are seconds, fitted to timings."""
     (n, inputs), jets = system.B.shape[-2:], 1 + parameters
     per_instant = 3e-9 * jets * (2 + jets / 2) * n * (n + inputs) * (1 + n / 100)
-    per_instant += 6e-10 * pairs * 2**halvings * (2**parameters + 4 * jets)
+    per_piece = 6e-10 * pairs * (2**parameters + 4 * jets)
     per_cell = 3e-5 + 6e-6 * pairs + 3e-8 * jets**2 * n**2 * (1 + n / 10)
     work = 0.0
     for text, cells in Counter(grids).items():
-        instants = sum(WIDTH * panels for _, panels in responses.read_grid(text, system.discrete) or [])
-        work += 1e-3 * (2 + text.count(":") / 4) + cells * (per_cell + instants * per_instant)
+        work += 1e-3 * (2 + text.count(":") / 4) + cells * per_cell
+        for exponent, panels in responses.read_grid(text, system.discrete) or []:
+            pieces = 2 ** (min(exponent, halvings) if system.discrete else halvings)
+            work += cells * WIDTH * panels * (per_instant + pieces * per_piece)
     return work
 
 

@@ -94,4 +94,4 @@ def clear_of_zero(g: Affine) -> Array:
     """Whether some line through zero has a complex enclosure wholly on one side. The best lines run along a slope."""
     turned = g * np.conj([g.center, *(1j * slope for slope in g.slopes.values())])
     across = Affine(turned.center.real, turned.radius, {k: slope.real for k, slope in turned.slopes.items()})
-    return ((across.low > 0) | (across.high < 0)).any(axis=0)
+    return np.asarray(((across.low > 0) | (across.high < 0)).any(axis=0))

@@ -41,14 +41,16 @@ class Signal(NamedTuple):
     kind: Kind
     channel: int
     bounds: tuple[float, ...]  # on its size and on each derivative; infinite where none is known
+    further: tuple[float, ...] = ()  # on the derivatives after those, each for the error's derivative of that order
 
     @property
     def absent(self) -> bool:
         return self.bounds[0] == 0
 
-    def per_sample(self, derivative: int, period: float) -> list[float]:
+    def per_sample(self, derivative: int, period: float, *, further: bool = False) -> list[float]:
         """v̂ₖ of the signal's derivative. A difference is also at most twice what it is the difference of."""
-        known = [*self.bounds, *[np.inf] * derivative]
+        matching = [bound if further and beyond == derivative else np.inf for beyond, bound in enumerate(self.further, 1)]
+        known = [*self.bounds, *matching, *[np.inf] * derivative]
         bounds = [
             min(known[k + derivative - spared] * (2 / period) ** spared for spared in range(derivative + 1))
             for k in range(len(self.bounds))
@@ -100,7 +102,9 @@ class Orders:
         return int(self.vanishing[channel + self.outputs * (side == "input"), signal])
 
     def usable(self, peak: Peak, channel: int, signal: int) -> list[int]:
-        finite = np.isfinite(self.signals[signal].per_sample(peak.derivative, self.period))
+        finite = np.isfinite(
+            self.signals[signal].per_sample(peak.derivative, self.period, further=peak.side == "error")
+        )
         zeros = self.zeros(peak.side, channel, signal)
         return [order for order in range(len(finite)) if finite[order] and finite[zeros:order].all()]
 
@@ -165,7 +169,10 @@ class SignalGains:
     def _sums(self, peak: Peak, channel: int, signal: int, flowing: bool) -> Iterator[_Sum]:
         """The right side of the rule, for each order that is usable."""
         source, period, row = self.orders.signals[signal], self.orders.period, _Row(peak.side, "response", 0, channel)
-        bounds, zeros = source.per_sample(peak.derivative, period), self.orders.zeros(peak.side, channel, signal)
+        bounds, zeros = (
+            source.per_sample(peak.derivative, period, further=peak.side == "error"),
+            self.orders.zeros(peak.side, channel, signal),
+        )
         first = self._columns(signal, 0, flowing)
         for order in self.orders.usable(peak, channel, signal):
             lasting = [(row._replace(part="constant", k=k), first[0], bounds[k]) for k in range(zeros, order)]
@@ -241,7 +248,8 @@ class SignalGains:
     def chosen(self, gains: Array) -> tuple[Array, Array]:
         """All sums [cell, vertex, sum], and the best [cell, figure, signal, way].
 
-        `gains` is [cell, vertex, row, column]. A cell keeps one choice for all its vertices, so that each figure stays convex.
+        `gains` is [cell, vertex, row, column]. A cell keeps one choice for all its vertices,
+        so that each figure stays convex.
         """
         pairs = gains[..., self.wanted]
         sums = np.where(np.isfinite(pairs).all(axis=-1, keepdims=True), upper_product(pairs, self.weights.T), np.inf)

@@ -12,7 +12,7 @@ from ..proof.rounding import Array
 
 PENALTY = 50.0  # the cost of a unit of excess; far more than a requirement is worth at any sensible optimum
 _UNUSABLE = 1e3  # stands in for the figures of a point that has none; the others are logarithms
-_FARTHEST, _FINE = 64.0, 1e-4  # along a line; the variable is of order one
+_FARTHEST, _FINE = 64.0, 1e-5  # along a line; the variable is of order one
 _IMMOVABLE = 1e-7  # a slope this small is rounding
 
 

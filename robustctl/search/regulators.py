@@ -46,14 +46,14 @@ def polytopic_gain(A: Array, B: Array, scales: Array, speed: float, job: Job, so
     """One gain, and the solver that found it, under which the vertex plants share a Lyapunov function.
 
     The inequalities are those of the difference quotient (A − I)/speed in states divided by `scales`, which keeps them
-    of order one. They also hold the poles within ten times that speed.
+    of order one. They also hold the poles within a hundred times that speed.
     """
     from .lmi import Variable, solve_inequalities, symmetric
 
     n, inputs = B.shape[-2:]
     rates, drives = (A - np.eye(n)) * scales / scales[:, None] / speed, B / scales[:, None] / speed
     units = 1 / np.maximum(abs(drives).max(axis=(0, 1)), 1e-300)
-    radius = min(1 / speed, max(10.0, abs(np.linalg.eigvals(rates)).max()))
+    radius = min(1 / speed, max(100.0, abs(np.linalg.eigvals(rates)).max()))
 
     def inequalities(Q: Numeric, Y: Numeric) -> list[Above]:
         Q, Y = Q[..., None, :, :], Y[..., None, :, :]

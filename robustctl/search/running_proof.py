@@ -176,6 +176,7 @@ class MarginSearch:
 
         def good_enough(attained: Array, spent: float) -> Array:
             gaps = np.array([0.9 * aims.gap, _SIDE_GAP + spent, _DELAY_GAP + 10 * spent])
+            gaps[0] /= 4 if attained[0] * _ROUNDING**2 >= limits[0] else 1  # a miss should be shown for what it is
             return _goal(np.maximum(attained, [1.0, 0.0, 0.0]), gaps, limits)
 
         spectrum = loop.spectrum(self.scaling)

@@ -176,6 +176,8 @@ class Tuner:
     def improved(self, candidate: Candidate, goal: Goal, iterations: int = _ITERATIONS) -> Candidate:
         """After one round. It may be worse, if the round found a gap between the frequencies."""
         space, x, logs = candidate.space, candidate.x, candidate.logs
+        if not len(x):
+            return candidate
         estimator, slopes = self._fitted_estimator(candidate, goal), space.law_slopes(x, np.diag(space.steps))
         T = whitening(
             self.loop.nominal, candidate.law, slopes / space.steps[:, None, None], np.exp(logs), self.loop.orders

@@ -38,7 +38,9 @@ def whitening(plant: SampledPlant, law: Array, slopes: Array, scales: Array, ord
     errors = (left @ system.B + system.D)[:, :m, inputs:] * amplitudes.T[:, None]
     if 0 < (largest := abs(errors).max()) < np.inf:
         parts.append(changes[..., :m, inputs:] * (amplitudes.T[:, None] / largest))
-    J = np.hstack([part.reshape(len(part), -1) for part in parts]) * np.sqrt(np.log(3 * np.pi / slowest) / _ANGLES)
+    J = np.hstack([part.reshape(len(part), int(np.prod(part.shape[1:]))) for part in parts]) * np.sqrt(
+        np.log(3 * np.pi / slowest) / _ANGLES
+    )
 
     sizes = np.linalg.norm(J, axis=1)
     useful = (sizes > 0) & np.isfinite(sizes)

@@ -52,7 +52,9 @@ def verdict(file: GainFile, problem: ProblemBase) -> Verdict:
     rows = [row for name in dict.fromkeys(names) for row in _rows(name, file, problem, by_figure.get(name))]
     missed = [each for name, each in by_figure.items() if not _met(file.figures.get(name), each).all()]
 
-    if missed:  # a gain file is written only if those that bind are met
+    if narrowly := [each.key for each in missed if each.binding]:  # a file is written only if they are nearly met
+        headline = f"Stable over the whole box, but {' and '.join(narrowly)} is narrowly missed."
+    elif missed:
         headline = "Stable over the whole box, but the guarantee holds only while no input saturates."
     else:
         headline = "Every requirement is met." if stated else "The problem sets no requirements."

@@ -13,7 +13,7 @@ from ..files.writing import json_ready
 from ..job import Progress
 from ..methods import load_method
 from ..proof.allowance import WORK_LIMIT, Allowance
-from ..proof.claims import Bound, proving
+from ..proof.claims import NO_SATURATION, Bound, proving
 from ..runtime.document import Fields, Json
 from .loading import GainSource, opened
 
@@ -74,13 +74,20 @@ def recheck(
                 f"claims {numbers_text(claim, 7)}, but the certificate gives only {numbers_text(proved, 7)}",
                 key=f"figures.{name}",
             )
-    _require_met(file, problem, bounds)
+        stated = file.figures[name].assumes
+        if stated and NO_SATURATION in bounds[name].assumes and NO_SATURATION not in stated:
+            raise CheckError(
+                f'is stated without the assumption "{NO_SATURATION}", which it needs', key=f"figures.{name}"
+            )
+    _require_met(file, problem, bounds, caution)
     for caveat in filter(None, (bound.caveat for bound in bounds.values())):
         caution(caveat)
     return {name: json_ready(bounds[name].value) for name in claimed}
 
 
-def _require_met(file: GainFile, problem: ProblemBase, bounds: dict[str, Bound]) -> None:
+def _require_met(
+    file: GainFile, problem: ProblemBase, bounds: dict[str, Bound], caution: Callable[[str], None]
+) -> None:
     stated = Fields(
         {name: figure.value for name, figure in file.figures.items() if figure.basis == "simulated"}, "figures."
     )
@@ -94,10 +101,12 @@ def _require_met(file: GainFile, problem: ProblemBase, bounds: dict[str, Bound])
             found = (
                 f"the file has {numbers_text(reached, 7)}" if reached else f"the file has no {requirement.figures[0]}"
             )
-            raise CheckError(
-                f"requires {numbers_text(requirement.limit, 7)}, but {found}; design again",
-                key=f"problem.{requirement.key}",
-            )
+            missed, key = f"requires {numbers_text(requirement.limit, 7)}, but {found}", f"problem.{requirement.key}"
+            if not any(
+                np.all(np.array(value) / (1 + requirement.grace) <= requirement.limit) for value in reached.values()
+            ):
+                raise CheckError(f"{missed}; design again", key=key)
+            caution(f"{key} {missed}")
 
 
 def _same(found: Json, expected: Json, scale: float = 0.0) -> bool:
@@ -107,6 +116,7 @@ def _same(found: Json, expected: Json, scale: float = 0.0) -> bool:
             isinstance(found, dict)
             and found.keys() == expected.keys()
             and all(_same(found[key], expected[key]) for key in expected)
+            and found.get("input_limits") == expected.get("input_limits")  # copied, so exactly
         )
     if isinstance(expected, list):
         scale = max((abs(x) for x in expected if isinstance(x, float)), default=0.0)

@@ -207,3 +207,9 @@ def test_no_figure_can_be_moved_past_what_is_proved():
 def test_a_fragile_loop_always_draws_a_warning():
     file = robustctl.analyze(pi_nu(*MOTOR, gains={"Kp": 8, "Ki": 8, "Ks": [0, -1.5]}))
     assert value(file, "sensitivity_bound") > 2.5 and "fragile" in file.warnings[-1]
+
+
+def test_a_weight_that_peaks_above_half_the_sample_rate_draws_a_warning():
+    problem = pi_nu([[-1]], [[1]], [[1]], gains={"Kp": 5, "Ki": 1}, sample_time=0.1)
+    assert "near 7.9" in robustctl.analyze(problem, overrides={"plant.unmodelled": "s^2/(s^2 + s + 2500)"}).warnings[0]
+    assert not motor().warnings

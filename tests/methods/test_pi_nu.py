@@ -18,10 +18,8 @@ MOTOR = ([[0, 1], [0, "-c"]], [[0], ["b"]], [[1, 0]], {"c": "1 ± 50 %", "b": "1
 
 
 def assert_tight(file, points=25):
-    bound, attained, searched = (
-        np.array(x) for x in (value(file, "error_bound"), value(file, "error_attained"), dense_search(file, points))
-    )
-    assert (searched <= bound).all() and (bound <= 1.01 * attained).all()
+    bound, attained = (np.array(value(file, name)) for name in ("error_bound", "error_attained"))
+    assert (dense_search(file, points) <= bound).all() and (bound <= 1.01 * attained).all()
 
 
 def closed_loop_poles(file, A, B, C):
@@ -32,11 +30,11 @@ def closed_loop_poles(file, A, B, C):
 @pytest.mark.parametrize("name", PAPER)
 def test_the_papers_gains(name):
     file, (tau, majorant_tau, majorant, worst) = analysed(name), PAPER[name]
-    assert value(file, "time_constant") == pytest.approx(tau, abs=6e-5)
+    assert value(file, "continuous_time_constant") == pytest.approx(tau, abs=6e-5)
     assert value(file, "majorant_time_constant") == pytest.approx(majorant_tau, abs=6e-5)
     assert np.linalg.norm(worst) < value(file, "majorant_error_bound") <= majorant
-    assert value(file, "error_attained") == pytest.approx(worst, rel=1e-4)
-    assert (np.array(value(file, "error_bound")) >= worst).all()
+    assert value(file, "continuous_error_attained") == pytest.approx(worst, rel=1e-4)
+    assert value(file, "error_attained") == pytest.approx(worst, rel=0.02)
     assert_tight(file)
 
 
@@ -47,7 +45,7 @@ def test_theorem_1s_peak_gains():
 
 def test_five_parameters():
     file = analysed("pi-nu-five-parameters")
-    assert value(file, "error_attained") == pytest.approx([0.22287], rel=1e-4)
+    assert value(file, "continuous_error_attained") == pytest.approx([0.22287], rel=1e-4)
     assert_tight(file, 100)
 
 
@@ -101,8 +99,8 @@ def test_no_plant_or_input_exceeds_a_proved_bound(seed):
     file = robustctl.analyze(problem)
     assert_tight(file)
     if "majorant_error_bound" in file.figures:
-        assert value(file, "majorant_error_bound") >= max(value(file, "error_attained"))
-        assert value(file, "majorant_time_constant") >= value(file, "time_constant")
+        assert value(file, "majorant_error_bound") >= max(value(file, "continuous_error_attained"))
+        assert value(file, "majorant_time_constant") >= value(file, "continuous_time_constant")
     for output, run in enumerate(robustctl.simulate(file, worst_case=True).runs):
         assert 0.98 * run.bound[output] < run.peak[output] <= run.bound[output]
 
@@ -232,10 +230,10 @@ def test_theorem_6_removes_the_lag_behind_a_ramp():
 @pytest.mark.parametrize(
     ("key", "limit", "words"),
     [
-        ("design.error_max", 0.1, r"bound reached is 0\.18.*limited by design\.kp_max and design\.scale"),
-        ("design.time_constant_max", 0.05, r"time constant of 0\.10.*design\.scale"),
+        ("design.error_max", 0.1, r"bound reached is 0\.18.*limited by design\.kp_max and design\.scale.*Doubling"),
+        ("design.time_constant_max", 0.05, r"time constant reached is 0\.10.*design\.scale"),
         ("design.gain_max", 50, r"need a gain of 79\.99"),
-        ("design.effort_max", 1, "bound reached on the effort"),
+        ("design.effort_max", 1, "bound on the effort reached"),
         ("sample_time", 0.05, "sample_time: the sampled loop is unstable"),
     ],
 )
@@ -303,16 +301,14 @@ def test_the_shipped_observer_case():
 
 def test_a_proof_cut_short_is_sound_and_says_so(monkeypatch):
     file = robustctl.analyze(PROBLEMS / "pi-nu-five-parameters.toml", overrides={"design.proof_cells": 1})
-    assert value(file, "error_gap") > 0.01 and "stopped at a gap" in file.warnings[-1]
+    assert value(file, "error_gap") > 0.01 and "stopped at a gap" in " ".join(file.warnings)
     monkeypatch.setattr(Job, "share", lambda job, fraction: Job(0.0))
     file = robustctl.analyze(pi_nu(*MOTOR, gains={"Kp": 8, "Ki": 8, "Ks": [-4, -5]}))
-    assert value(file, "error_gap") > 0.01 and "stopped at a gap" in file.warnings[-1]
+    assert value(file, "error_gap") > 0.01 and "stopped at a gap" in " ".join(file.warnings)
     assert dense_search(file, 10)[0] <= robustctl.verify(file)["error_bound"][0]
 
 
 def test_what_the_bound_leaves_out_is_said():
-    coarse = robustctl.analyze(pi_nu(*MOTOR, gains={"Kp": 8, "Ki": 27, "Ks": [-10, -5]}, sample_time=0.05))
-    assert "continuous loop" in coarse.warnings[-1]
     filtered = robustctl.analyze(AXIS, overrides={"runtime.reference_filter": 3})
     assert "filtered reference" in filtered.figures["error_bound"].assumes and "0.577 s late" in filtered.warnings[0]
     assert (

@@ -1,5 +1,7 @@
 """The bounds on the error and the input, against the runtime itself on an independent machine."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -181,10 +183,16 @@ AS_BUILT = {"signals.output_noise": 1.92e-4, "signals.state_noise": [1.92e-4, 0.
 
 
 def test_the_motor_as_built():
-    gains = {"gains": {"Kp": 3932.07, "Ki": 535142, "Ks": [0, -7.64106]}, "design.sensitivity_max": 1.62}
-    file = robustctl.analyze(example("pi-nu"), overrides=AS_BUILT | gains)
+    file = robustctl.analyze(
+        example("pi-nu"), overrides=AS_BUILT | {"gains": {"Kp": 3932.07, "Ki": 535142, "Ks": [0, -7.64106]}}
+    )
     assert 0.00543 <= value(file, "error_bound")[0] <= 0.0056 and 23.6 <= value(file, "input_bound")[0] <= 24
-    assert 1.6 <= value(file, "sensitivity_bound") <= 1.62 and not file.warnings
+    assert 1.6 <= value(file, "sensitivity_bound") <= 1.62 and robustctl.verify(file)
+    assert [text[:47] for text in file.warnings] == ["design.sensitivity_max = 1.6 is narrowly missed"]
+    with pytest.raises(SpecificationError, match="sensitivity_max: the sensitivity peaks"):
+        robustctl.analyze(file.problem, overrides={"design.sensitivity_max": 1.58})
+    with pytest.raises(robustctl.CheckError, match="sensitivity_max: requires"):
+        robustctl.verify(replace(file, provenance={"command": "design"}))
     assert "saturation" not in file.figures["error_bound"].assumes
     shares = [value(file, f"error_from_{source}")[0] for source in ("reference", "load", "noise")]
     assert sum(shares) == pytest.approx(value(file, "error_attained")[0])
@@ -313,3 +321,27 @@ def test_what_cannot_be_proved_is_refused(changes, words):
 def test_a_delay_that_makes_the_loop_unstable():
     with pytest.raises(SpecificationError, match=r"unstable at b = 1\.95"):
         robustctl.analyze(pi_nu(*LAG, gains={"Kp": 100, "Ki": 100}, sample_time=0.01), overrides={"plant.delay": 1})
+
+
+def test_a_load_at_the_output_from_the_first_sample_on():
+    problem = pi_nu([[0]], [[1]], [[1]], gains={"Kp": 0.1, "Ks": -2, "L": 0.01}, sample_time=0.1, order=0)
+    changes = {"plant.F": 1, "signals": {"disturbance": {"size": 1}}, "runtime.input_limits": 1}
+    file = robustctl.analyze(problem, overrides=changes)
+    machine = Machine(file)
+    assert (
+        abs(machine.run(np.outer(np.ones(800), np.eye(machine.width)[1]))[1]).max() <= value(file, "input_bound")[0] < 1
+    )
+
+
+def test_freedom_from_saturation_cannot_be_kept_under_tighter_limits():
+    problem = pi_nu([[-1]], [[1]], [[1]], gains={"Kp": 1, "Ki": 1}, sample_time=0.1)
+    file = robustctl.analyze(
+        problem, overrides={"signals.reference": {"size": 1, "rate": 0.01}, "runtime.input_limits": 10}
+    )
+    file.runtime["input_limits"] = file.problem["runtime"]["input_limits"] = [[-0.1, 0.1]]
+    with pytest.raises(robustctl.CheckError, match="without the assumption"):
+        robustctl.verify(file)
+    assert (
+        "leave rate out"
+        in robustctl.analyze(problem, overrides={"signals.reference": {"size": 1, "rate": 0}}).warnings[0]
+    )

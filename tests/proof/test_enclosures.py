@@ -7,11 +7,21 @@ from flint import arb, fmpq, fmpq_mat
 
 from robustctl import CheckError
 from robustctl.plants.sampling import zero_order_hold
-from robustctl.proof.affine import Affine
+from robustctl.proof.affine import Affine, elementary
+from robustctl.proof.blocks import matrix
 from robustctl.proof.box import Box
 from robustctl.proof.expression_matrix import ExpressionMatrix
-from robustctl.proof.matrix_functions import exponential, inverse, largest_eigenvalue, neumann, positive_definite
+from robustctl.proof.linear import System
+from robustctl.proof.matrix_functions import (
+    exponential,
+    inverse,
+    largest_eigenvalue,
+    largest_singular_value,
+    neumann,
+    positive_definite,
+)
 from robustctl.proof.ratios import TooComplex
+from robustctl.proof.resolvent import no_pole, transfer
 from robustctl.proof.vertices import rational_matrix
 from robustctl.runtime.expression import parse
 
@@ -157,3 +167,34 @@ def test_cells_must_cover_the_box(cells):
     BOX.require_cover(["a", "Ab", "ABa", "ABA"])
     with pytest.raises(CheckError):
         BOX.require_cover(cells)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_transfer_enclosure_holds_every_plant_and_frequency(seed):
+    rng = np.random.default_rng(seed)
+
+    def enclosure(rows, columns, size):
+        slopes = {k: 0.02 * size * rng.normal(size=(rows, columns)) for k in (0, 1)}
+        return Affine(size * rng.normal(size=(rows, columns)), np.full((rows, columns), 1e-3 * size), slopes)
+
+    parts = enclosure(3, 3, 0.25), enclosure(3, 2, 1), enclosure(2, 3, 1)
+    z = elementary("exp", Affine.between([0.9], [1.0], 2) * 1j)[:, None, None]
+    found = transfer(System(*parts, np.zeros((2, 2)), True).batched(1), z).value
+    largest = largest_singular_value(found)[0].item()
+    for theta in np.sign(rng.normal(size=(60, 3))) * rng.uniform(0, 1, (60, 3)) ** 0.1:
+        A, B, C = (
+            M.center + theta[0] * M.slopes[0] + theta[1] * M.slopes[1] + M.radius * rng.choice([-1, 1], M.shape)
+            for M in parts
+        )
+        true = C @ np.linalg.solve(np.exp(1j * (0.95 + 0.05 * theta[2])) * np.eye(3) - A, B)
+        assert (abs(true - found.center - sum(theta[k] * found.slopes[k] for k in range(3))) <= found.radius).all()
+        assert np.linalg.norm(true, 2) <= largest < np.inf
+
+
+@pytest.mark.parametrize(("radius", "clear"), [(0.999, True), (1.0, False)])
+def test_a_pole_that_slides_along_the_circle(radius, clear):
+    angle = Affine.between([0.99], [1.01], 0)
+    cos, sin = (elementary(name, angle) * radius for name in ("cos", "sin"))
+    system = System(matrix([[cos, -sin], [sin, cos]]), np.zeros((2, 0)), np.zeros((0, 2)), np.zeros((0, 0)), True)
+    z = elementary("exp", Affine.between([0.995], [1.005], 1) * 1j)[:, None, None]
+    assert no_pole(system.batched(1), z).item() == clear and not transfer(system.batched(1), z).regular.item()

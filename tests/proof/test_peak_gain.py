@@ -10,6 +10,7 @@ from robustctl.proof.blocks import matrix
 from robustctl.proof.box import Box
 from robustctl.proof.family import Family, autonomous, within_radius
 from robustctl.proof.linear import System
+from robustctl.proof.panels import DEGREE, discrete_basis, discrete_panel, rounded
 from robustctl.proof.peak_gain import peak_gains
 from robustctl.search.branch import Unstable, partition
 from tests.support import l1_norms
@@ -51,8 +52,8 @@ def test_what_is_not_stable_gets_no_bound(A, discrete):
     "spoil", [lambda x: 0.9 * x, lambda x: x * (np.arange(x.shape[-2]) < 2)[:, None], np.zeros_like]
 )
 def test_a_wrong_trial_response_cannot_lower_the_bound(monkeypatch, spoil):
-    honest = responses.to_bernstein
-    monkeypatch.setattr(responses, "to_bernstein", lambda samples: spoil(honest(samples)))
+    honest = responses.fitted
+    monkeypatch.setattr(responses, "fitted", lambda *arguments: spoil(honest(*arguments)))
     assert single([[-1, 1], [0, -1]], [[1], [-1]], [[1, 0]]).upper.item() >= 2 / np.e
 
 
@@ -123,3 +124,28 @@ def test_the_checker_repeats_the_search_whatever_the_batch():
     for grid in ("", "5:1", "0:1 -1:1", "-999:1", "999:1", "-20:999999"):
         with pytest.raises(CheckError):
             family.require_stable(found.cells, [grid] * len(found.cells), Allowance())
+
+
+@pytest.mark.parametrize("exponent", [0, 1, 2, 4, 9])
+def test_discrete_panels_match_their_samples(exponent):
+    panel, length = discrete_panel(exponent, 3), DEGREE << exponent
+    basis = rounded(discrete_basis(length, range(length + 1))) if exponent else np.eye(DEGREE + 1)
+    coefficients = np.random.default_rng(exponent).normal(size=DEGREE + 1)
+    samples = coefficients @ basis
+    assert (coefficients @ panel.rate @ basis)[:-1] == pytest.approx(
+        samples[1:]
+    ) and coefficients @ panel.end == pytest.approx(samples[-1])
+    coarse, fine = abs(coefficients) @ panel.weights, abs(coefficients @ panel.pieces) @ panel.piece_weights
+    assert abs(samples[:-1]).sum() * (1 - 1e-12) <= fine <= min(coarse * (1 + 1e-12), 1.1 * abs(samples[:-1]).sum())
+    assert (panel.pieces >= 0).all() and panel.pieces.sum(axis=0) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("slow", [1e-3, 1e-6, 1e-9])
+def test_a_long_sampled_response_costs_no_more(slow):
+    """2·(−½)ᵏ + slow·(1 − slow)ᵏ, behind a delay line."""
+    A = np.diag([-0.5, 1 - slow, 0, 0]) + np.diag([0, 0, 1], -1)
+    A[2, :2] = 2, 1 - A[1, 1]
+    gains, k = single(A, [[1], [1], [0], [0]], [[0, 0, 0, 1]], discrete=True), np.arange(100)
+    true = abs(2 * (-0.5) ** k + A[2, 1] * A[1, 1] ** k).sum() + A[1, 1] ** 100
+    assert gains.attained.item() <= true <= gains.upper.item() <= 1.001 * true
+    assert sum(panels for _, panels in responses.read_grid(gains.grids[0], True)) < 60

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -48,7 +49,11 @@ def test_an_input_is_never_overwritten(tmp_path):
 
 def test_the_summary_and_quiet():
     shown = cli("analyze", AXIS, "--set", "gains.Kp=4", "--set", "gains.Ks=[0.61 3.839 -12]").stdout
-    assert "Proved for every plant" in shown and "error_bound             0.180" in shown
+    assert re.search(r"peak error +0\.180\d +proved +error_bound", shown) and "majorant" not in shown
+    assert "majorant_error_bound" in cli("analyze", AXIS, "--verbose").stdout
+    shown = cli("analyze", AXIS, "--set", "runtime.input_limits=5", "--set", "plant.inputs=voltage (V)").stdout
+    assert "only while no input saturates" in shown.splitlines()[0]
+    assert re.search(r"peak input, voltage +6\.\d+ V +proved +5 V +not met", shown)
     quiet = cli("analyze", PROBLEMS / "tv-impc-stage.toml", "-q")
     assert (quiet.returncode, quiet.stdout, quiet.stderr) == (0, "", "")
 

@@ -192,4 +192,4 @@ def test_the_report(tmp_path, method):
     assert all(name in page for name in fixture(method).figures) and "&lt;script&gt;" in page
     assert not re.search("<script|<b>|<i>|src=x>|https?:", page)
     images = re.findall(r'src="data:image/png;base64,([^"]+)"', page)
-    assert len(images) == 2 and all(base64.b64decode(image).startswith(b"\x89PNG") for image in images)
+    assert len(images) == 3 and all(base64.b64decode(image).startswith(b"\x89PNG") for image in images)

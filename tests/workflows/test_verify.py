@@ -29,9 +29,26 @@ def test_format_1_still_opens_whole(method):
     assert not robustctl.simulate(file).runs[0].failed
 
 
+@each_method
+def test_format_2_still_opens_whole(method):
+    path = FIXTURES / "format-2" / f"{method}.json"
+    file = GainFile.load(path)
+    assert MAIN[method] in robustctl.verify(file) and file.to_json() == path.read_text("utf-8")
+    assert not robustctl.simulate(file).failures()
+
+
+def test_a_format_1_bound_is_said_to_be_for_the_continuous_loop():
+    assert "continuous loop" in cli("verify", FIXTURES / "pi-nu.json").stdout
+    assert "note" not in cli("verify", FIXTURES / "format-2" / "pi-nu.json").stdout
+    file = fixture("pi-nu")
+    file.problem["plant"]["delay"] = 1
+    with pytest.raises(CheckError, match="format 1 certificate does not cover"):
+        robustctl.verify(file)
+
+
 def test_no_solver_or_optimiser_is_imported():
     code = "import sys, robustctl; [robustctl.verify(f) for f in sys.argv[1:]]; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code, *FIXTURES.glob("*.json")], text=True).split()
+    loaded = subprocess.check_output([sys.executable, "-c", code, *FIXTURES.rglob("*.json")], text=True).split()
     assert not {name.split(".")[0] for name in loaded} & {"scipy", "cvxpy", "scs", "clarabel", "casadi"}
     assert not [name for name in loaded if name.startswith("robustctl.search") or name.endswith(".design")]
 
@@ -134,9 +151,9 @@ def test_lookalike_names_in_a_gain_file():
 
 def test_a_time_constant_proof_is_checked():
     problem = analysed("pi-nu-example2-order1").problem
-    file = robustctl.analyze(problem, overrides={"design.time_constant_max": 0.1025})
-    assert robustctl.verify(file)["time_constant_bound"] == 0.1025
-    file.certificate["decay"]["time_constant"] = 0.1015
+    file = robustctl.analyze(problem, overrides={"design.time_constant_max": 0.103})
+    assert robustctl.verify(file)["time_constant_bound"] == 0.103
+    file.certificate["decay"]["time_constant"] = 0.102
     with pytest.raises(CheckError, match="time_constant_bound"):
         robustctl.verify(file)
 
@@ -162,7 +179,7 @@ def test_exit_statuses(tmp_path):
     good = FIXTURES / "stepper.json"
     text = good.read_text("utf-8")
     (tmp_path / "cut.json").write_text(text[:500], "utf-8")
-    (tmp_path / "new.json").write_text(text.replace('"format_version": 1', '"format_version": 2'), "utf-8")
+    (tmp_path / "new.json").write_text(text.replace('"format_version": 1', '"format_version": 3'), "utf-8")
     (tmp_path / "low.json").write_text(text.replace('"value": 0.9', '"value": 0.8', 1), "utf-8")
     results = [cli("verify", good, *tmp_path.glob(f"{name}.json")) for name in ("none", "low", "cut", "new")]
     assert [result.returncode for result in results] == [0, 1, 2, 2]

@@ -43,7 +43,7 @@ def family(problem: Problem, model: law.Model, gains: law.Gains, budget: Budget)
         system = error_loop(SampledMotor(problem, values), control, gains)
         return with_single_steps(system, gains) if budget.steps else system
 
-    return Family(problem.linear_box, loop, halvings=1)
+    return Family(problem.linear_box, loop)
 
 
 def sampled_loop(problem: Problem, model: law.Model, gains: law.Gains) -> Callable[[Values], Numeric]:

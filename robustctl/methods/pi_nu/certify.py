@@ -15,6 +15,7 @@ from ...proof.rounding import Array
 from ...proof.running import ERROR, INPUT, RunningLoop
 from ...proof.signal_gains import Peak
 from ...runtime.document import Json
+from ...search.aliasing import aliasing_doubts
 from ...search.branch import Unstable, partition
 from ...search.running_proof import Aims, MarginSearch, PeakSearch, add_range_margin, slowest_decay
 from ..contract import Draft, unproved_file
@@ -94,6 +95,7 @@ def certify(
         file.figures["error_attained"], meaning="the same as error_attained"
     )
     file.figures["time_constant"] = Figure(-problem.sample_time / rate, "checked", "slowest time constant found", "s")
+    file.warnings.extend(aliasing_doubts(loop))
     if design.range_margin:
         add_range_margin(loop, file, design.gap, -rate, job.share(0.6))
     if has_ideal_loop(problem):
@@ -113,7 +115,7 @@ def certify(
     attained = {name: Attained(found.attained[at], found.points[at], found.upper[at]) for name, at in named.items()}
     for at, name in enumerate(("sensitivity", "unmodelled")):
         attained[name] = Attained(frequency.attained[[at]], frequency.points[[at], :-1], frequency.upper[[at]])
-    return Certified(Draft(file, partial(review, problem, loop)), attained)
+    return Certified(Draft(file, partial(review, problem, loop, designed)), attained)
 
 
 def _decay_proof(loop: RunningLoop, time_constant: float, job: Job) -> dict[str, Json]:

@@ -6,7 +6,7 @@ from ...errors import CheckError
 from ...files.gain_file import GainFile
 from ...proof.allowance import Allowance
 from ...proof.claims import Bound, Requirement, proving
-from ...proof.guarantee import BELOW_ONE, guarantee
+from ...proof.guarantee import BELOW_ONE, GRACE, guarantee
 from .continuous import Feedback, has_ideal_loop
 from .format_1 import continuous_bounds
 from .majorant import majorant_bounds
@@ -21,6 +21,7 @@ _FILTERED = "; the error and [signals] are taken against the filtered reference,
 def requirements(problem: Problem, file: GainFile) -> list[Requirement]:
     design, limits = problem.design, problem.runtime.input_limits
     time_constants = ("time_constant_bound", *(["majorant_time_constant"] if file.format_version == 1 else []))
+    analysed = file.provenance.get("command") == "analyze"
     return [
         Requirement("design.error_max", design.error_max, ("error_bound",)),
         Requirement(
@@ -29,7 +30,7 @@ def requirements(problem: Problem, file: GainFile) -> list[Requirement]:
             ("input_bound",),
             binding=False,
         ),
-        Requirement("design.sensitivity_max", design.sensitivity_max, ("sensitivity_bound",)),
+        Requirement("design.sensitivity_max", design.sensitivity_max, ("sensitivity_bound",), grace=GRACE * analysed),
         Requirement("plant.unmodelled", None if problem.plant.unmodelled is None else BELOW_ONE, ("unmodelled_gain",)),
         Requirement("design.effort_max", design.effort_max, ("effort_bound",)),
         Requirement("design.time_constant_max", design.time_constant_max, time_constants),
@@ -50,4 +51,6 @@ def check(problem: Problem, file: GainFile, allowance: Allowance) -> dict[str, B
         bounds.pop("error_bound_between_samples", None)  # the filtered reference exists at the samples only
         for name in (name for name, bound in bounds.items() if "[signals]" in bound.assumes):
             bounds[name] = replace(bounds[name], assumes=bounds[name].assumes + _FILTERED)
+        for name in bounds.keys() & {"sampled_radius", "time_constant_bound"}:
+            bounds[name] = replace(bounds[name], meaning=f"{bounds[name].meaning}, the reference filter aside")
     return bounds

@@ -168,6 +168,7 @@ class Problem(ProblemBase):
 
     def doubts(self) -> Iterator[str]:
         yield from plant_doubts(self.plant, self.parameters)
+        yield from self.signals.doubts()
         if self.observer and any(self.signals.state_noise or []):
             yield "signals.state_noise has no effect, as the observer takes the place of those sensors."
 

@@ -7,7 +7,7 @@ from ...files.gain_file import Figure
 from ...files.wording import numbers_text, rounded_up
 from ...plants.filters import bessel
 from ...plants.signals import derivative_name
-from ...proof.guarantee import BELOW_ONE, never_saturates
+from ...proof.guarantee import BELOW_ONE, GRACE, never_saturates
 from ...proof.running import INPUT, RunningLoop
 from ...runtime.arithmetic import Numeric
 from .problem import Problem
@@ -25,7 +25,9 @@ def require_attained(problem: Problem, key: str, reached: Numeric, what: str) ->
         )
 
 
-def review(problem: Problem, loop: RunningLoop, figures: dict[str, Figure], warnings: list[str]) -> None:
+def review(
+    problem: Problem, loop: RunningLoop, designed: bool, figures: dict[str, Figure], warnings: list[str]
+) -> None:
     design = problem.design
     bound, attained = (np.array(figures[name].value) for name in ("error_bound", "error_attained"))
     require_attained(
@@ -37,7 +39,7 @@ def review(problem: Problem, loop: RunningLoop, figures: dict[str, Figure], warn
         )
     if "effort_bound" in figures:
         require_attained(problem, "effort_max", figures["effort_bound"].value, "the bound reached on the effort is")
-    _review_margins(problem, figures, warnings)
+    _review_margins(problem, figures, warnings, 0.0 if designed else GRACE)
 
     reached = attained > 0
     gap = float((bound[reached] / attained[reached]).max(initial=1.0) - 1)
@@ -58,9 +60,11 @@ def review(problem: Problem, loop: RunningLoop, figures: dict[str, Figure], warn
         )
 
 
-def _review_margins(problem: Problem, figures: dict[str, Figure], warnings: list[str]) -> None:
+def _review_margins(problem: Problem, figures: dict[str, Figure], warnings: list[str], grace: float) -> None:
     peak, hertz = (figures[name].value for name in ("peak_sensitivity", "peak_sensitivity_frequency"))
-    require_attained(problem, "sensitivity_max", peak, f"the sensitivity peaks, at {hertz:.4g} Hz, at")
+    limit = problem.design.sensitivity_max or np.inf
+    if peak > limit * (1 + grace):
+        require_attained(problem, "sensitivity_max", peak, f"the sensitivity peaks, at {hertz:.4g} Hz, at")
     if "sensitivity_bound" not in figures:
         for key, given in (
             ("design.sensitivity_max", problem.design.sensitivity_max),
@@ -77,9 +81,14 @@ def _review_margins(problem: Problem, figures: dict[str, Figure], warnings: list
         )
         return
     bound = figures["sensitivity_bound"].value
-    require_attained(
-        problem, "sensitivity_max", bound, f"a sensitivity of {peak:.6g} is attained, and the bound reached is"
-    )
+    if bound > limit * (1 + grace):
+        require_attained(
+            problem, "sensitivity_max", bound, f"a sensitivity of {peak:.6g} is attained, and the bound reached is"
+        )
+    elif bound > limit:
+        warnings.append(
+            f"design.sensitivity_max = {limit:g} is narrowly missed: {peak:.7g} is attained, and {bound:.5g} is proved."
+        )
     if bound > max(peak, 1.0) * (1 + problem.design.gap):
         warnings.append(
             f"The proof of the sensitivity stopped {100 * (bound / peak - 1):.3g} % above the highest value found."

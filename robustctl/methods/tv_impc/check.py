@@ -1,4 +1,4 @@
-"""Re-derives every proved figure of a TV-IMPC gain file."""
+"""Re-derives every proved figure of a TV-IMPC gain file. Equation numbers are those of Cao and Zhang."""
 
 from collections.abc import Mapping
 from typing import Annotated
@@ -45,8 +45,8 @@ _WORK_PER_SAMPLE, _WORK_PER_CELL, _WORK_PER_ENTRY = 3e-8, 6e-3, 5e-7
 Rate = Annotated[float, Field(gt=0, lt=1)]
 
 
-class Function(Section):
-    """A Lyapunov function, and the cells of the plant's box on which it falls."""
+class LyapunovFunction(Section):
+    """A Lyapunov function, and the cells of the plant's box on which it falls. `Box` says how cells are named."""
 
     cells: list[str]
     T: NumberMatrix
@@ -56,7 +56,7 @@ class Function(Section):
 class LoopProof(Section):
     rate: Rate
     vertices: NumberMatrix
-    functions: list[Function]
+    functions: list[LyapunovFunction]
 
 
 class StabiliserProof(Section):
@@ -91,10 +91,11 @@ def check(problem: Problem, file: GainFile, allowance: Allowance) -> dict[str, B
             design = validate(StabiliserProof, certificate["stabiliser"], prefix="certificate.stabiliser.")
             if not dissipates(gains, design):
                 raise CheckError("the stabiliser's inequality does not hold at every pair of vertices")
-        assumes = "the nominal error system (31) under state feedback; coefficients inside the polytope"
+        assumes = "the nominal error system under state feedback; coefficients inside the polytope"
         bounds["stabiliser_gain"] = Bound(
-            design.gain, "ℓ2 gain of (31) from an input load to the error", assumes, from_certificate=True
+            design.gain, "ℓ2 gain of the error system from an input load to the error", assumes, from_certificate=True
         )
+    # The observer's error obeys an equation of its own only if its model is exactly the plant.
     if gains.L and not problem.box.ranges and gains.model.delay == problem.plant.delay:
         bounds |= eso_bounds(gains)
     return bounds
@@ -107,8 +108,10 @@ def _require_inside(problem: Problem, gains: law.Gains, allowance: Allowance) ->
         allowance.show(first / samples)
         _, miss = gains.polytope.locate(list(coefficients.T))
         # Half of the slack is left for the rounding of another platform's sine.
-        for k in np.flatnonzero(~(miss + np.zeros(len(coefficients)) <= gains.polytope.slack / 2))[:1]:
-            raise CheckError(f"the coefficients leave the polytope at t = {(first + k) * problem.sample_time:g} s")
+        inside = np.broadcast_to(miss <= gains.polytope.slack / 2, len(coefficients))  # NaN counts as outside
+        if not inside.all():
+            time = (first + inside.argmin()) * problem.sample_time
+            raise CheckError(f"the coefficients leave the polytope at t = {time:g} s")
         first += len(coefficients)
 
 
@@ -151,7 +154,7 @@ def _require_decay(problem: Problem, gains: law.Gains, proof: LoopProof, allowan
             raise CheckError("the Lyapunov inequality does not hold at every pair of vertices")
 
 
-def _matrices(proof: Function | StabiliserProof, vertices: int, size: int) -> tuple[Array, Array]:
+def _matrices(proof: LyapunovFunction | StabiliserProof, vertices: int, size: int) -> tuple[Array, Array]:
     if len(proof.P) not in (1, vertices) or {(len(M), len(M[0])) for M in (proof.T, *proof.P)} != {(size, size)}:
         raise CheckError("the certificate does not have a matrix of the right size for each vertex")
     return np.array(proof.T), np.array(proof.P)
@@ -166,8 +169,9 @@ def dissipates(gains: law.Gains, proof: StabiliserProof) -> bool:
     error, state = Affine.of(np.append(T[0], 0.0)[None]) / proof.gain, np.eye(size, size + 1)
 
     def inequalities(P: Affine) -> list[Above]:
-        stored = state.T @ (P[:, None] * proof.rate * proof.rate) @ state + np.diag(np.eye(size + 1)[-1])
-        return [Above(P), Above(stored - error.mT @ error - step.mT @ P[None] @ step)]
+        # These act on (ξ, w), where x = T ξ. Their leading axes are this sample's vertex and the next one's.
+        storage_and_supply = state.T @ (P[:, None] * proof.rate * proof.rate) @ state + np.diag(np.eye(size + 1)[-1])
+        return [Above(P), Above(storage_and_supply - error.mT @ error - step.mT @ P[None] @ step)]
 
     return np.array_equal(P, P.mT) and inequalities_hold(inequalities, {"P": P})
 
@@ -179,10 +183,12 @@ def eso_bounds(gains: law.Gains) -> dict[str, Bound]:
     errors = System(
         A - Affine.of(np.array(gains.L)[:, None]) @ C, identity[:, -1:], identity, np.zeros((len(A), 1)), True
     )
-    *states, load = peak_gains(errors.batched(1), 0, halvings=5).upper[0, 0, :, 0]
-    if not np.isfinite(load):
+    *states, disturbance = peak_gains(errors.batched(1), parameters=0, halvings=5).upper.ravel()
+    if not np.isfinite(disturbance):  # the observer need not be stable by itself
         return {}
     return {
-        "eso_disturbance_gain": Bound(load, "peak error of the estimate of d, per unit step in d a sample", NOMINAL),
+        "eso_disturbance_gain": Bound(
+            disturbance, "peak error of the estimate of d, if d changes by at most 1 per sample", NOMINAL
+        ),
         "eso_state_gains": Bound(states, "the same for each state's estimate", NOMINAL),
     }
