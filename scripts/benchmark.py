@@ -199,7 +199,7 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    ratios = [startup, proof, lmis, simulation, runtime, sweep]
+    ratios = [startup, search, proof, lmis, simulation, runtime, sweep]
     chosen = [part for part in (*ratios, memory, growth) if part.__name__ in sys.argv or len(sys.argv) == 1]
     if set(chosen) & set(ratios):
         heading("work", "robustctl", "baseline", "ratio", "target", "met")

@@ -49,7 +49,9 @@ class Signal(NamedTuple):
 
     def per_sample(self, derivative: int, period: float, *, further: bool = False) -> list[float]:
         """v̂ₖ of the signal's derivative. A difference is also at most twice what it is the difference of."""
-        matching = [bound if further and beyond == derivative else np.inf for beyond, bound in enumerate(self.further, 1)]
+        matching = [
+            bound if further and beyond == derivative else np.inf for beyond, bound in enumerate(self.further, 1)
+        ]
         known = [*self.bounds, *matching, *[np.inf] * derivative]
         bounds = [
             min(known[k + derivative - spared] * (2 / period) ** spared for spared in range(derivative + 1))

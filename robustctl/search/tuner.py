@@ -25,7 +25,9 @@ TOLERANCE = 1e-3  # a limit that is passed by less than this part counts as met;
 _ITERATIONS = 30  # in one round; half as many while more than two starts compete
 _MOST_ROUNDS = 24
 _KEPT = 16  # estimators
-_CONVERGED = 6e-3  # a round that lowers the cost's logarithm by less than this has gained next to nothing
+# A round that lowers the cost's logarithm by less than this has gained next to nothing. With many variables a round is
+# dear and the search creeps, so the threshold grows with their number.
+_CONVERGED, _PER_VARIABLE, _COARSEST = 3e-3, 4e-4, 0.025
 _WORSE = 2e-3  # a figure that is this much larger at another plant matters; it is well within the proof's gap
 _MOST_CORNERS, _INSIDE = 128, 12  # plants of the survey
 _PER_DECADE, _FINER = 16, 6  # frequencies, and how many times as many there are near a peak
@@ -246,7 +248,9 @@ class Tuner:
             racing = sorted(
                 (self._better(each, goal, iterations) for each in racing), key=lambda candidate: candidate.merit
             )
-            if len(racing) == 1 and racing[0].merit > before - _CONVERGED:
+            if len(racing) == 1 and racing[0].merit > before - np.clip(
+                _PER_VARIABLE * len(racing[0].x), _CONVERGED, _COARSEST
+            ):
                 if not self.include(self.overlooked(racing[0], goal)):
                     self.converged = self.job.remaining > 0
                     break
