@@ -8,6 +8,7 @@ import os
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 import sys
+import tempfile
 import time
 from functools import cache, partial
 from pathlib import Path
@@ -77,8 +78,9 @@ def search() -> None:
         ("analyze", "55 states", campaign.with_lqg_gains(campaign.large_plant(55, inputs=2)), 30),
     ]
     for command, size, problem, target in jobs:
-        Path("large.toml").write_text(campaign.as_toml(problem), "utf-8")
-        at_most(f"`{command}`, {size}", process(*ROBUSTCTL, command, "large.toml", repeats=1), baseline, target)
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder) / "large.toml").write_text(campaign.as_toml(problem), "utf-8")
+            at_most(f"`{command}`, {size}", process(*ROBUSTCTL, command, path), baseline, target)
 
 
 def proof() -> None:

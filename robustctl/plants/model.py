@@ -1,7 +1,7 @@
 """A plant in state space, whichever way the user wrote it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from ..proof.expression_matrix import ExpressionMatrix
@@ -65,3 +65,16 @@ class PlantModel:
 
     def enclosed(self, values: Mapping[str, Numeric]) -> Matrices:
         return Matrices(**{name: matrix.enclosed(values) for name, matrix in self.matrices.items()})
+
+    def with_certain_output(self, uncertain: Collection[str]) -> "PlantModel":
+        """The same response from one input to one output, with the uncertainty moved from C to B if that is possible.
+
+        To a Lyapunov function that covers a range of plants, an uncertain C looks like a sensor whose gain jumps at
+        every sample, which an observer bears badly. An uncertain B is smoothed by the plant.
+        """
+        A, B, C, E, N = (self.matrices[name] for name in "ABCEN")
+        single = B.shape[1] == C.shape[0] == 1 and E.is_zero and N.is_zero
+        if not single or C.names.isdisjoint(uncertain) or not B.names.isdisjoint(uncertain):
+            return self
+        dual = {"A": A.transposed, "B": C.transposed, "C": B.transposed}
+        return replace(self, matrices={**self.matrices, **dual}, physical=False)

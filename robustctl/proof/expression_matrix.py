@@ -35,6 +35,11 @@ class ExpressionMatrix:
     def is_zero(self) -> bool:
         return all(tree == 0.0 for tree in self.trees)
 
+    @property
+    def transposed(self) -> "ExpressionMatrix":
+        height, width = self.shape
+        return ExpressionMatrix([tree for j in range(width) for tree in self.trees[j::width]], (width, height))
+
     @cached_property
     def _varying(self) -> list[int]:
         return [place for place, tree in enumerate(self.trees) if names_in(tree)]

@@ -21,6 +21,7 @@ from .signal_gains import SignalGains
 LINEAR = "constant parameters in the box; the sampled loop with its delays"
 # Gains that were tuned up to a limit on the sensitivity, and then typed with a few digits, may pass it by a hair.
 GRACE = 0.01
+OF_THE_WEIGHT = "the weight bounds the relative error of the sampled response, which adds no unstable poles"
 BELOW_ONE = 1 - 1e-9  # the small-gain theorem needs a strict inequality
 _ROOM = 1 + 2.5e-6  # an input bound this far within its limit is still within it when it is rounded up for the file
 _FINEST_INSTANT = 2.0**-40  # instants are whole multiples of this, so that their differences are exact
@@ -165,6 +166,6 @@ def _margins(loop: RunningLoop, proof: FrequencyProof, assumes: str, allowance: 
         bounds["delay_margin"] = Bound(seconds, f"dead time that may be added{each}", assumes, "s", side="lower")
     if loop.unmodelled is not None:
         meaning = "peak of the weight times T; below 1, the unmodelled dynamics cannot make the loop unstable"
-        assumes += "; the weight bounds the relative error of the sampled response, which adds no unstable poles"
+        assumes += f"; {OF_THE_WEIGHT}"
         bounds["unmodelled_gain"] = Bound(unmodelled, meaning, assumes)
     return bounds

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..runtime.arithmetic import Numeric
 from .affine import Affine
-from .inequalities import Above, inequalities_hold
-from .matrix_functions import inverse
+from .inequalities import Above
+from .matrix_functions import inverse, positive_definite
 from .rounding import Array
 
 
@@ -46,7 +46,14 @@ def decrease(A: Numeric, P: Numeric, rate: float) -> list[Above]:
 
 def decays(A: Affine, T: Array, P: Array, rate: float) -> bool:
     """Whether P, in the coordinates T, proves the rate for a stack of enclosed vertices."""
+    return bool(decays_on_each(A[None], T, P, rate)[0])
+
+
+def decays_on_each(A: Affine, T: Array, P: Array, rate: float) -> Array:
+    """The same for each of a batch [cell, vertex]."""
     if not np.array_equal(P, P.mT):
-        return False
-    vertices = Coordinates(T).matrix(A).corners()
-    return inequalities_hold(lambda P: decrease(vertices, P, rate), {"P": P})
+        return np.zeros(A.shape[0], dtype=bool)
+    corners = Coordinates(T).matrix(A).corners()
+    plants = corners.rearranged(lambda part: part.reshape(-1, *part.shape[2:]))
+    positive, falling = (positive_definite(each.excess) for each in decrease(plants, Affine.of(P), rate))
+    return np.asarray(positive.all() & falling.reshape(*corners.shape[:2], -1).all(axis=(0, 2)))

@@ -107,17 +107,27 @@ def _squarings(A: Affine, reach: float) -> Array:
 def positive_definite(M: Affine) -> Array:
     """Whether xᵀ M x > 0 for every x ≠ 0 and every matrix in the enclosure.
 
-    A floating-point factorisation only proposes a W that makes Wᵀ M W nearly the identity. The answer
-    comes from that product in ball arithmetic being diagonally dominant, which no singular W allows.
+    The radius R is charged to the diagonal, as 2·|xᵢ xⱼ| ≤ xᵢ²·sⱼ/sᵢ + xⱼ²·sᵢ/sⱼ for any positive s. Where that
+    fails, it is carried through the test as it is.
     """
     if M.slopes:
         return np.all(positive_definite(M.corners()), axis=0)
-    _, center = finite_or_identity((M.center + M.center.mT) / 2)
-    diagonal = np.diagonal(center, axis1=-2, axis2=-1)
-    scale = np.where(diagonal > 1e-290, diagonal, 1.0) ** -0.5
-    values, vectors = np.linalg.eigh(finite_or_identity(scale[..., :, None] * center * scale[..., None, :])[1])
-    W = scale[..., :, None] * vectors / np.sqrt(np.maximum(values, EPS))[..., None, :]
-    S = W.mT @ (M + M.mT) @ W
+    M = M + M.mT
+    diagonal = np.diagonal(M.center, axis1=-2, axis2=-1)
+    scale = np.where(diagonal > 1e-290, diagonal, 1.0)[..., None] ** -0.5
+    charge = (upper_product(M.radius, scale) / scale * GROW + UNDERFLOW) * np.eye(M.shape[-1])
+    holds = np.array(_dominant_when_whitened(Affine.of(M.center) - charge, scale))
+    if not holds.all():
+        holds[~holds] = _dominant_when_whitened(M[~holds], scale[~holds])
+    return holds
+
+
+def _dominant_when_whitened(M: Affine, scale: Array) -> Array:
+    """A floating-point factorisation only proposes a W that makes Wᵀ M W nearly the identity. The answer comes from
+    that product in ball arithmetic being diagonally dominant, which no singular W allows."""
+    values, vectors = np.linalg.eigh(finite_or_identity(scale * M.center * scale.mT)[1])
+    W = scale * vectors / np.sqrt(np.maximum(values, EPS))[..., None, :]
+    S = W.mT @ M @ W
     off_diagonal = np.where(np.eye(M.shape[-1], dtype=bool), 0.0, S.magnitude).sum(axis=-1) * GROW
     return (np.diagonal(S.low, axis1=-2, axis2=-1) > off_diagonal).all(axis=-1)
 

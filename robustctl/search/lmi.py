@@ -83,13 +83,14 @@ def solve_inequalities(
     solver: str = "clarabel",
     minimise: Callable[..., Numeric] | None = None,
     margin: float = 1e-4,
+    second_opinion: bool = True,
 ) -> Solution | None:
     """Values at which the inequalities hold, or None if none were found; that does not prove there are none.
 
     Leading axes of the variables must pass through `inequalities`, which should be scaled to order one.
     With an objective, each is held `margin` inside its limit. Without one, the least eigenvalue is
     maximised against the mean one, so that strictness does not depend on an arbitrary scale.
-    The other solver is tried if the first one's answer fails the check.
+    The other solver is tried if the first one crashes or, with `second_opinion`, if its answer fails the check.
     """
     ends = np.cumsum([variable.size for variable in variables.values()])
 
@@ -114,8 +115,9 @@ def solve_inequalities(
             continue
         if x.value is not None and inequalities_hold(inequalities, values := unpacked(x.value)):
             return Solution(values, name)
-        if problem.status == "infeasible" or (cost is None and problem.status == "optimal" and problem.value < -1e-4):
-            return None  # clearly infeasible: a second opinion would only take time
+        hopeless = cost is None and problem.status == "optimal" and problem.value < -1e-4
+        if hopeless or problem.status == "infeasible" or (job.remaining > 0 and not second_opinion):
+            return None
     if job.remaining <= 0:
         raise out_of_time("solving matrix inequalities")
     if len(crashes) == len(SOLVERS):

@@ -49,7 +49,9 @@ def find_certificate(A: Affine, rate: float, job: Job, solver: str, *, thorough:
     affordable = len(vertices) * count**2 * n**4 < 2e7
     for stack in (1, count) if thorough and count > 1 and affordable else (1,):
         variables = {"P": Variable((stack, n, n), symmetric=True)}
-        found = solve_inequalities(variables, lambda P: decrease(vertices, P, rate), job, solver=solver)
+        found = solve_inequalities(
+            variables, lambda P: decrease(vertices, P, rate), job, solver=solver, second_opinion=thorough
+        )
         if found and decays(A, coordinates.T, found.values["P"], rate):
             return coordinates.T, found.values["P"]
     return None

@@ -43,7 +43,10 @@ def in_single(law: Law) -> Guarded:
 
 def _in_float32(value: Json) -> Json:
     if isinstance(value, dict):
-        return {key: entry if key in ("polytope", "exosystem") else _in_float32(entry) for key, entry in value.items()}
+        return {
+            key: entry if key in ("polytope", "exosystem", "taps") else _in_float32(entry)
+            for key, entry in value.items()
+        }
     if isinstance(value, list):
         return [_in_float32(entry) for entry in value]
     return rounded(value) if isinstance(value, float) else value

@@ -18,11 +18,11 @@ BASES = {
 
 def shown_gains(file: GainFile) -> dict[str, Json]:
     """The gains, without the tables that only a program would read."""
-    shown = {name: value for name, value in file.gains.items() if not isinstance(value, dict)}
-    if "polytope" in file.gains:  # one row for each vertex
-        rows = shown.pop("K")
+    shown = {name: value for name, value in file.gains.items() if name not in ("polytope", "taps")}
+    if "polytope" in file.gains:  # the scheduled gain has one row for each vertex
+        rows = shown.pop(name := "L" if "L" in shown else "K")
         mean = [sum(column) / len(rows) for column in zip(*rows)]
-        shown = {"K" if rows.count(rows[0]) == len(rows) else "K, mean": mean, **shown}
+        shown = {name if rows.count(rows[0]) == len(rows) else f"{name}, mean": mean, **shown}
     return shown
 
 

@@ -31,6 +31,9 @@ _TITLES = {
     "sampled_radius": "largest pole",
     "decay_rate": "decay per sample",
     "peak_error": "peak error",
+    "error_attained": "in the worst run found",
+    "tracking_error": "RMS tracking error, nominal plant",
+    "tracking_error_corners": "the same at the worst corner",
 }
 _SMALL_SHARE = 0.005
 
@@ -111,6 +114,8 @@ def _notes(file: GainFile, problem: ProblemBase, names: list[str]) -> Iterator[s
             ]
             if texts:
                 yield f"The error{f' in {label.name}' * bool(label.name)} comes from: {', '.join(texts)}."
+    if form := file.figures.get("form"):
+        yield f"The law has the {form.value} form, {form.meaning}."
     if "active_limits" in file.figures:
         keys = numbers_text(file.figures["active_limits"].value)
         yield f"What limits the design: {'only the plant, its delays and sample_time' if keys == 'none' else keys}."

@@ -10,7 +10,15 @@ from .problem import Problem
 
 class TvImpc:
     problem_type = Problem
-    headline = ("decay_rate", "peak_sensitivity", "delay_margin")
+    headline = (
+        "error_bound",
+        "error_attained",
+        "decay_rate",
+        "sensitivity_bound",
+        "delay_margin",
+        "tracking_error",
+        "tracking_error_corners",
+    )
     trade_off = ("peak_sensitivity", "disturbance_gain")
 
     def designer(self) -> Designer[Problem]:

@@ -15,6 +15,9 @@ from .model import eso_system, horizon_samples
 from .problem import Problem
 
 _EDGE = 1 - 1e-9
+_OTHER_FORM = 'use design.form = "regulator"'
+_LINGERING = 0.999  # a pole of this size takes a thousand samples to fade
+_RINGING = 0.7  # a delay of a tenth of a sample can move a zero of this size out of the circle
 
 
 def _outermost(coefficients: Array | list[float]) -> complex:
@@ -25,7 +28,9 @@ def require_plant(problem: Problem, model: law.Model, *, observing: bool) -> lis
     """Refuse a plant that the internal model cannot copy or invert. Returns warnings."""
     if abs(pole := _outermost([1.0, *model.a])) >= _EDGE:
         key, advice = (
-            ("inner_loop", "change kp and kd") if problem.inner_loop else ("plant", "stabilise it with an [inner_loop]")
+            ("inner_loop", "change kp and kd")
+            if problem.inner_loop
+            else ("plant", f"{_OTHER_FORM}, or add an [inner_loop]")
         )
         if problem.plant.time == "continuous":
             advice += ', or set plant.time = "discrete" if it is in z'
@@ -34,12 +39,9 @@ def require_plant(problem: Problem, model: law.Model, *, observing: bool) -> lis
             key=key,
         )
     if abs(zero := _outermost(model.b)) >= _EDGE:
-        advice = "; sampling adds such zeros from relative degree 3, so leave out fast poles" * (
-            problem.plant.time == "continuous"
-        )
         raise SpecificationError(
             f"the plant has a zero at z = {pole_text(zero)}, on or outside the unit circle, and the internal "
-            f"model must invert it{advice}",
+            f"model of the paper's form must invert it; {_OTHER_FORM}",
             key="plant",
         )
     A, C = eso_system(model)
@@ -58,16 +60,36 @@ def require_plant(problem: Problem, model: law.Model, *, observing: bool) -> lis
     ]
 
 
-def require_observable(problem: Problem, exosystem: Exosystem, degree: int, job: Job) -> None:
-    """Refuse an exosystem whose state cannot be told from ρ samples of r, somewhere on the horizon."""
-    order, parts = len(exosystem.Q), []
+def require_steady(problem: Problem, exosystem: Exosystem) -> None:
     some = matrix(exosystem.at(np.linspace(0, horizon_samples(problem), 50).round())[0])
     if 0.1 < (rate := growth_rate(some, True).min()) < np.inf:
         raise SpecificationError(
             f"grows by a factor of {np.exp(rate):.3g} every sample. S is the step from w(k) to w(k+1), even for a "
-            "continuous plant; for ẇ = M w, write the entries of exp(M·Ts)",
+            "continuous plant; for ẇ = M w, write the entries of exp(M·Ts), or give exosystem.tones",
             key="exosystem.S",
         )
+
+
+def paper_objection(problem: Problem, model: law.Model) -> str | None:
+    """Why the paper's form would do badly on this plant, if it would."""
+    if abs(pole := _outermost([1.0, *model.a])) >= _EDGE:
+        return f"the plant has a pole at z = {pole_text(pole)}, which the paper's form cannot copy"
+    if abs(zero := _outermost(model.b)) >= _EDGE:
+        return f"the sampled plant has a zero at z = {pole_text(zero)}, which the paper's form cannot invert"
+    if abs(zero) > _LINGERING:
+        return f"the sampled plant has a zero at z = {pole_text(zero)}, which the paper's form would make a slow pole"
+    ringing = [zero for zero in np.roots(model.b) if abs(zero) > _RINGING and zero.real < 0]
+    for zero in [] if problem.plant.model.discrete else ringing:
+        return (
+            f"the sampled plant has a zero at z = {pole_text(zero)}; a law that inverts it bears almost no real delay"
+        )
+    return None
+
+
+def require_observable(problem: Problem, exosystem: Exosystem, degree: int, job: Job) -> None:
+    """Refuse an exosystem whose state cannot be told from ρ samples of r, somewhere on the horizon."""
+    order, parts = len(exosystem.Q), []
+    require_steady(problem, exosystem)
     count = horizon_samples(problem) + max(order, degree)
     for first in range(1, count, 20_000):
         job.begin("following the exosystem over its horizon", first / count)

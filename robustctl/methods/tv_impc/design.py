@@ -1,168 +1,116 @@
-"""`design` and `analyze` for TV-IMPC."""
-
-import numpy as np
+"""`design` and `analyze` for TV-IMPC: chooses between the paper's form and the regulator form."""
 
 from ...errors import InputError, SpecificationError
-from ...files.gain_file import GainFile, law_inputs
-from ...files.values import require_length
-from ...files.writing import json_ready
-from ...job import Job, out_of_time
-from ...runtime.document import Fields, Json
-from ...runtime.laws import tv_impc as law
-from ...runtime.laws.exosystem import Exosystem
+from ...files.gain_file import Figure
+from ...job import Job
+from ...runtime.laws import regulator
 from ..contract import Draft, given_gains, unproved_file
-from .certify import add_figures, frozen_loops, loop_proof, require_frozen_stable
+from . import paper_design, regulator_design
+from .certify import completed, require_frozen_stable
 from .check import constants
-from .conditions import require_observable, require_plant
-from .model import coefficient_batches, error_system, horizon_samples, model_constants
-from .polytope import SLACK, Cloud, enclose
+from .conditions import paper_objection
+from .decay import NO_CERTIFICATE, loop_proof
+from .model import beyond_the_paper
 from .problem import Problem
-from .synthesis import Stabiliser, synthesise
-from .tuning import Tuner, placement_rows
+from .scheduled import ScheduledLoop
 
-# Ever more careful attempts: the radius within which tuned poles must lie, the polytope's intervals, its slack.
-_ATTEMPTS = (
-    (0.98, 1, SLACK),
-    (0.93, 2, SLACK / 100),
-    (0.85, 2, SLACK / 100),
-    (0.7, 3, SLACK / 100),
-    (0.998, 2, SLACK / 100),
-)
-_NO_CERTIFICATE = (
-    "no certificate found for the time-varying loop; the coefficients or the plant's parameters may vary too "
-    "much for it, so narrow them or sample faster"
-)
-
-
-def _model(problem: Problem, delay: int) -> tuple[law.Model, Exosystem]:
-    fields = Fields(json_ready(model_constants(problem, delay)))
-    return law.Model.read(fields), Exosystem.read(fields.table("exosystem"), problem.sample_time)
-
-
-def _prepared(problem: Problem, delay: int, job: Job, *, observing: bool) -> tuple[law.Model, Cloud, list[str]]:
-    """The model, the coefficients at every sample of the horizon, and warnings."""
-    model, exosystem = _model(problem, delay)
-    warnings = require_plant(problem, model, observing=observing)
-    require_observable(problem, exosystem, model.degree, job)
-    batches = []
-    for batch in coefficient_batches(exosystem, model.degree, horizon_samples(problem)):
-        job.begin("computing the coefficients over the horizon")
-        batches.append(batch)
-    return model, Cloud(np.vstack(batches)), warnings
-
-
-def _file(problem: Problem, stored: dict[str, Json], warnings: list[str]) -> tuple[GainFile, law.Gains]:
-    file = unproved_file(problem, stored, constants, warnings=list(warnings))
-    return file, law.Gains.read(*law_inputs(file))
+_PAPER_ORDER = 4  # of the exosystem; beyond it the paper's coordinates are too ill-conditioned for a certificate
+_SLIVER = 0.1  # samples of real delay; a loop that bears less fails on most real hardware
 
 
 def analyze(problem: Problem, job: Job) -> Draft:
-    stored = given_gains(problem)
-    if not problem.design.eso:
-        stored = {name: value for name, value in stored.items() if name not in ("L1", "L2")}
-    K = stored["K"] = (
-        [[row[0] for row in stored["K"]]] if "polytope" not in stored and len(stored["K"][0]) == 1 else stored["K"]
-    )
-    # Gains that are too few for the plant's delay were designed for less of it, and are judged as such.
-    fitting = (delay for delay in range(problem.plant.delay, -1, -1) if _model(problem, delay)[0].size == len(K[0]))
-    stored.setdefault("delay", next(fitting, problem.plant.delay))
-    model, cloud, warnings = _prepared(problem, stored["delay"], job, observing=False)
-    require_length(K[0], model.size, "gains.K", "the larger of the exosystem's order and the plant's with its delay")
-    require_length(stored["H"], model.size - 1, "gains.H", "one fewer than K")
-    if len(K) > 1 and "polytope" not in stored:
-        raise InputError(
-            "has several rows, which needs gains.polytope; give one row for a constant gain", key="gains.K"
-        )
-
-    shapes = dict.fromkeys(attempt[1:] for attempt in _ATTEMPTS)
-    for polytope in [stored["polytope"]] if "polytope" in stored else (enclose(cloud, *shape) for shape in shapes):
-        job.begin("certifying the loop")
-        rows = K * len(polytope["vertices"]) if len(K) == 1 else K
-        file, gains = _file(problem, stored | {"K": rows, "polytope": polytope}, warnings)
-        _require_decay_possible(problem, require_frozen_stable(problem, gains, cloud))
-        if proof := loop_proof(problem, gains, job):
-            break
+    if "L" in (stored := given_gains(problem)):
+        file = unproved_file(problem, stored, constants)
+        loop = ScheduledLoop(problem, file)
+        assert isinstance(loop.gains, regulator.Gains)
+        cloud = regulator_design.prepared(problem, job, loop.gains.blocks)[2]
+        require_frozen_stable(loop, cloud)
+        if not (proof := loop_proof(loop, job)):
+            raise SpecificationError(NO_CERTIFICATE, key="gains")
+        file.certificate["loop"] = proof
+        draft = completed(loop, cloud, file, job, problem.design.solver)
     else:
-        raise SpecificationError(_NO_CERTIFICATE, key="gains")
-    file.certificate["loop"] = proof
-    add_figures(problem, gains, cloud, file)
-    if (peak := file.figures["peak_sensitivity"].value) > problem.design.sensitivity_max:
-        file.warnings.append(
-            f"The peak sensitivity is {peak:.3g}; `design` would keep it to {problem.design.sensitivity_max:g}."
-        )
-    return Draft(file, solver=problem.design.solver)
-
-
-def _require_decay_possible(problem: Problem, radius: float) -> None:
-    if radius >= (problem.design.decay_max or 1):
-        raise SpecificationError(
-            f"the loop has a pole of modulus {radius:.5g}, and the plant's own poles and zeros are among the loop's; "
-            "raise the limit",
-            key="design.decay_max",
-        )
+        draft = paper_design.analyze(problem, job)
+    if (peak := draft.file.figures["peak_sensitivity"].value) > problem.design.sensitivity_max:
+        limit = problem.design.sensitivity_max
+        draft.file.warnings.append(f"The peak sensitivity is {peak:.3g}; `design` would keep it to {limit:g}.")
+    return _labelled(problem, draft, "the gains are of that form")
 
 
 def design(problem: Problem, job: Job) -> Draft:
     settings = problem.design
-    model, cloud, warnings = _prepared(problem, problem.plant.delay, job, observing=settings.eso)
-    _require_decay_possible(problem, max(abs(np.roots(p)).max(initial=0.0) for p in ([1.0, *model.a], model.b)))
-    lowest, limit_met = np.inf, False
-    for radius, intervals, slack in _ATTEMPTS:
-        job.begin("tuning")
-        radius = min(radius, 1 - 1.2 * (1 - (settings.decay_max or 1)))
-        tuner = Tuner(problem, model, cloud.mean, max(radius, 0.05), job.share(0.5))
-        peak, result = _within_limit(tuner, cloud, enclose(cloud, intervals, slack), warnings, job)
-        lowest, limit_met = min(lowest, peak), limit_met or peak <= settings.sensitivity_max
-        if result is None:
-            continue
-        file, gains, stabiliser = result
-        if proof := loop_proof(problem, gains, job):
-            file.certificate.update(loop=proof, stabiliser=stabiliser.proof)
-            add_figures(problem, gains, cloud, file)
-            return Draft(file, solver=stabiliser.solver)
-    if job.remaining <= 0:
-        raise out_of_time("tuning")
-    if limit_met:
-        raise SpecificationError(_NO_CERTIFICATE, key="design")
-    given = ", or choose slower ESO poles" if settings.eso_poles or settings.eso_bandwidth else ""
-    raise SpecificationError(
-        f"the lowest peak sensitivity reached is {lowest:.4g}, above the limit of {settings.sensitivity_max:g}; "
-        f"raise it, or reduce the delay or the parameter ranges{given}",
-        key="design.sensitivity_max",
-    )
-
-
-def _within_limit(
-    tuner: Tuner, cloud: Cloud, polytope: dict[str, Json], warnings: list[str], job: Job
-) -> tuple[float, tuple[GainFile, law.Gains, Stabiliser] | None]:
-    """Alternate tuning and synthesis until the scheduled loop meets the limit. Also returns the peak reached."""
-    problem, limit = tuner.problem, tuner.problem.design.sensitivity_max
-    F, G = error_system(tuner.model, np.array(polytope["vertices"]))
-    target, x, peak = 1 + 0.99 * (limit - 1), None, np.inf
-    for _ in range(6):
-        optimum = tuner.optimum(target, x)
-        if not optimum.feasible:
-            return min(peak, max(target * np.exp(optimum.violation), np.nextafter(limit, np.inf))), None
-        x, tuned = optimum.x, tuner.gains(optimum.x[None])
-        job.begin("solving the stabiliser's inequalities")
-        K0 = np.array([-tuned.polynomial @ placement_rows(vertex, G) for vertex in F])
-        slowest = abs(np.roots(tuned.polynomial[0])).max()
-        rates = [rate for share in (0.3, 0.9) if (rate := round(slowest + share * (1 - slowest), 5)) < 1]
-        attempts = (synthesise(F, G, K0, rate, job, problem.design.solver) for rate in rates or [0.999])
-        if (stabiliser := next(filter(None, attempts), None)) is None:
-            return target, None
-        eso = {"L1": tuned.L[0, :-1], "L2": tuned.L[0, -1]} if tuned.L.size else {}
-        stored = {"K": stabiliser.K, "H": tuned.H[0], **eso, "delay": tuner.model.delay, "polytope": polytope}
-        file, gains = _file(problem, stored, warnings)
-        peak, worst = max(
-            ((loop.peak_sensitivity(), loop) for _, loop in frozen_loops(problem, gains, cloud)),
-            key=lambda pair: pair[0],
+    own_keys = {
+        "inner_loop": problem.inner_loop,
+        "design.eso_poles": settings.eso_poles,
+        "design.eso_bandwidth": settings.eso_bandwidth,
+    }
+    given = next((key for key, value in own_keys.items() if value), None)
+    if settings.form == "regulator":
+        if given:
+            raise InputError("belongs to the paper's form, and the regulator form needs none; leave it out", key=given)
+        return _labelled(problem, regulator_design.design(problem, job), "design.form says so")
+    if settings.form or given:
+        return _labelled(
+            problem, paper_design.design(problem, job), f"{given} belongs to it" if given else "design.form says so"
         )
-        if peak <= limit:
-            return peak, (file, gains, stabiliser)
-        angles = worst.angles()
-        angle = angles[worst.sensitivity(angles).argmax()]
-        tuner.angles = np.append(tuner.angles, angle)
-        # A peak between the tuner's frequencies needs one more of them; the rest is due to the scheduling.
-        target *= max(0.998 * limit / peak, 0.9)
-    return peak, None
+
+    # The second form is tried if the first has no design.
+    objection, failures = _objection(problem), []
+    for form in ("regulator", "paper") if objection else ("paper", "regulator"):
+        try:
+            if form == "regulator":
+                return _labelled(
+                    problem,
+                    regulator_design.design(problem, job),
+                    objection or "no design was found in the paper's form",
+                )
+            if objection and _unsafe(problem):
+                break
+            if not _bears_no_delay(problem, draft := paper_design.design(problem, job)):
+                why = (
+                    "no design was found in the regulator form"
+                    if objection
+                    else "the plant is exactly known and safe to invert"
+                )
+                return _labelled(problem, draft, why)
+            objection = objection or "the paper's form would bear almost no real delay"
+        except SpecificationError as failure:
+            failures.append(failure)
+    raise next((failure for failure in failures if (failure.key or "").startswith("exosystem")), failures[0])
+
+
+def _objection(problem: Problem) -> str | None:
+    """Why the regulator form should be tried first."""
+    if unsafe := _unsafe(problem):
+        return unsafe
+    if problem.box.ranges or problem.plant.unmodelled is not None:
+        return "the plant is uncertain, and the paper's form cancels its poles and zeros"
+    if len(problem.exosystem.matrices[1]) > _PAPER_ORDER:
+        return f"the exosystem's order is above {_PAPER_ORDER}"
+    return None
+
+
+def _unsafe(problem: Problem) -> str | None:
+    """Why the paper's form should not be tried at all."""
+    if beyond := beyond_the_paper(problem):
+        return f"the paper's form cannot take {beyond[1]}"
+    try:
+        return paper_objection(problem, paper_design.paper_model(problem, problem.plant.delay)[0])
+    except SpecificationError:
+        return "the paper's form cannot take this plant"
+
+
+def _bears_no_delay(problem: Problem, draft: Draft) -> bool:
+    return not problem.plant.model.discrete and draft.file.figures["delay_margin"].value < _SLIVER * problem.sample_time
+
+
+def _labelled(problem: Problem, draft: Draft, why: str) -> Draft:
+    file, form = draft.file, "regulator" if "L" in draft.file.gains else "paper"
+    file.figures["form"] = Figure(form, "informative", f"because {why}")
+    if _bears_no_delay(problem, draft):
+        advice = ' Use design.form = "regulator", without inner_loop or ESO poles.' * (form == "paper")
+        file.warnings.append(
+            f"A real delay of {file.figures['delay_margin'].value:.2g} s more can make this loop unstable, and most "
+            f"hardware has more.{advice}"
+        )
+    return draft

@@ -10,6 +10,7 @@ from ...proof.rounding import Array
 from ...runtime.document import Json
 
 SLACK = 1e-6
+_MOST_EXTREMES = 8  # axes; the others are at the level of rounding
 _PADDING = 0.01  # lets a quasi-periodic exosystem stay inside after the horizon
 
 
@@ -26,13 +27,21 @@ class Cloud:
     @cached_property
     def axes(self) -> Array:
         """Unit directions [axis, coefficient], from the widest to the thinnest."""
+        if not self.points.size:
+            return np.zeros((0, 0))
         return np.linalg.svd(np.linalg.qr(self.points - self.mean, mode="r"))[2]
 
     @cached_property
     def extremes(self) -> Array:
         """The samples at both ends of each axis."""
-        along = (self.points - self.mean) @ self.axes.T
-        return np.unique([along.argmin(axis=0), along.argmax(axis=0)])
+        along = (self.points - self.mean) @ self.axes[:_MOST_EXTREMES].T
+        return np.unique([along.argmin(axis=0), along.argmax(axis=0)]) if along.size else np.zeros(1, dtype=int)
+
+    @cached_property
+    def ends(self) -> Array:
+        """The samples at both ends and in the middle of the widest axis."""
+        along = (self.points - self.mean) @ self.axes[0] if self.points.size else np.zeros(1)
+        return np.unique([along.argmin(), abs(along - (along.min() + along.max()) / 2).argmin(), along.argmax()])
 
 
 def enclose(cloud: Cloud, intervals: int, slack: float = SLACK) -> dict[str, Json]:
@@ -41,10 +50,25 @@ def enclose(cloud: Cloud, intervals: int, slack: float = SLACK) -> dict[str, Jso
     With r axes, a box would have 2^r vertices. A simplex has r + 1 but is loose, which does no harm across
     the thin axes. Axes thinner than the slack are left out.
     """
-    mean, axes, offsets = cloud.mean, cloud.axes, cloud.points - cloud.mean
-    widths = abs(offsets[cloud.extremes] @ axes.T).max(axis=0)
-    kept = widths > slack / (4 * len(mean) ** 1.5)
-    axes, widths = axes[kept], np.maximum(widths[kept], 2 * slack)
+    widths = abs((cloud.points - cloud.mean) @ cloud.axes.T).max(axis=0)
+    return _wrapped(cloud, widths > slack / (4 * len(cloud.mean) ** 1.5), widths, intervals, slack)
+
+
+def enclose_thinly(cloud: Cloud, slack: float, most: int) -> dict[str, Json]:
+    """With the fewest axes that leave about `slack`, and with the slack that they really leave."""
+    along, count = (cloud.points - cloud.mean) @ cloud.axes.T, 0
+    while True:
+        needed = 2.2 * abs(along[:, count:] @ cloud.axes[count:]).sum(axis=1).max() + 1e-10
+        if needed <= slack or count == most:
+            return _wrapped(cloud, np.arange(len(cloud.axes)) < count, abs(along).max(axis=0), 1, 1e-10) | {
+                "slack": needed
+            }
+        count += 1
+
+
+def _wrapped(cloud: Cloud, kept: Array, widths: Array, intervals: int, slack: float) -> dict[str, Json]:
+    mean, offsets = cloud.mean, cloud.points - cloud.mean
+    axes, widths = cloud.axes[kept], np.maximum(widths[kept], 2 * slack)
     groups = [[i] for i in range(min(intervals, len(axes)))]
     groups += [list(range(intervals, len(axes)))] * (len(axes) > intervals)
     factors, corners = [], []

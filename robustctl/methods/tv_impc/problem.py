@@ -1,19 +1,20 @@
 """The problem file of TV-IMPC."""
 
+import math
 from collections.abc import Iterator
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
 from ...errors import InputError
 from ...files.labels import Labels
-from ...files.names import names_used, require_names
+from ...files.names import require_names
 from ...files.problem_file import DesignSection, ProblemBase
 from ...files.values import (
+    AsKeyword,
     Count,
     Entry,
     Limits,
-    Matrix,
     NonNegative,
     Number,
     NumberMatrix,
@@ -21,19 +22,21 @@ from ...files.values import (
     Poles,
     Positive,
     Section,
+    Sizes,
     require_length,
-    require_shape,
 )
 from ...plants.description import Plant
 from ...plants.doubts import plant_doubts
-from ...plants.parameters import Parameters, box_of
+from ...plants.parameters import Parameters
+from ...plants.sampled import Sampler
+from ...plants.signals import Bounds, Derivatives
 from ...proof.box import Box
 from ...runtime.document import Json
-from ...runtime.laws.exosystem import MAX_ORDER
+from .exosystems import ExosystemSection, require_one_k
 
 MAX_PLANT_ORDER = 12
-MAX_DELAY = 8  # samples
-MAX_HORIZON = 5_000_000  # samples
+MAX_DELAYED_ORDER = 40  # the certificate's size goes with its square
+MAX_DELAY = 8  # samples, in the paper's form
 
 
 class InnerLoop(Section):
@@ -43,14 +46,31 @@ class InnerLoop(Section):
     kd: Number = 0.0
 
 
-class Exosystem(Section):
-    S: Matrix
-    Q: Matrix
-    w0: Numbers | None = None
-    horizon: Positive
+class LoadBounds(Section):
+    """What the proved error is for. A list bounds the size."""
+
+    disturbance: Bounds = []
+    output_noise: Sizes | None = None
+
+    @property
+    def size_and_rate(self) -> tuple[float, float]:
+        if not isinstance(table := self.disturbance, Derivatives):
+            return (table[0] if table else 0.0), math.inf
+        return (table.size or [math.inf])[0], (table.rate or [math.inf])[0]
+
+    def resolved(self) -> Self:
+        if isinstance(table := self.disturbance, Derivatives):
+            if table.acceleration or table.jerk or table == Derivatives():
+                raise InputError("takes size, rate or both for tv-impc", key="signals.disturbance")
+            table.per_channel("signals.disturbance", size=1, rate=1)
+        elif table:
+            require_length(table, 1, "signals.disturbance", "one disturbance")
+        return self.per_channel("signals", output_noise=1)
 
 
 class DesignSettings(DesignSection):
+    form: Annotated[Literal["paper", "regulator"], AsKeyword] | None = None
+    error_max: Positive | None = None
     sensitivity_max: Annotated[Positive, Field(gt=1)] = 2.0
     disturbance_bandwidth: Positive | None = None
     decay_max: Annotated[Positive, Field(lt=1)] | None = None
@@ -66,6 +86,11 @@ class Polytope(Section):
     slack: float
 
 
+class Taps(Section):
+    first: int
+    values: list[float]
+
+
 class GainsSection(Section):
     K: NumberMatrix
     H: Numbers = []
@@ -73,6 +98,8 @@ class GainsSection(Section):
     L2: Number | None = None
     delay: Annotated[Count, Field(le=MAX_DELAY)] | None = None
     polytope: Polytope | None = None
+    L: NumberMatrix | None = None
+    taps: list[Taps] | None = None
 
 
 class RuntimeSection(Section):
@@ -90,7 +117,8 @@ class Problem(ProblemBase):
     parameters: Parameters = {}
     plant: Plant
     inner_loop: InnerLoop | None = None
-    exosystem: Exosystem
+    exosystem: ExosystemSection
+    signals: LoadBounds | None = None
     design: DesignSettings = Field(default_factory=DesignSettings)
     gains: GainsSection | None = None
     runtime: RuntimeSection = Field(default_factory=RuntimeSection)
@@ -105,14 +133,22 @@ class Problem(ProblemBase):
         return self.plant.labels
 
     def expressions(self) -> list[Json]:
-        return [self.plant.expressions(), self.exosystem.S, self.exosystem.Q, self.simulation.disturbance]
+        return [
+            self.plant.expressions(),
+            self.exosystem.matrices[0],
+            self.exosystem.matrices[1],
+            self.simulation.disturbance,
+        ]
 
     def doubts(self) -> Iterator[str]:
         return plant_doubts(self.plant, self.parameters)
 
     def resolved(self) -> Self:
-        problem = self.replaced(plant=self._resolved_plant())
-        problem._require_exosystem()
+        problem = self.replaced(
+            plant=self._resolved_plant(),
+            exosystem=self.exosystem.resolved(self.parameters, self.sample_time),
+            signals=self.signals and self.signals.resolved(),
+        )
         problem._require_consistent()
         return problem
 
@@ -126,50 +162,33 @@ class Problem(ProblemBase):
                 raise InputError("is given together with eso_bandwidth; keep one", key="design.eso_poles")
         if self.runtime.input_limits:
             require_length(self.runtime.input_limits, 1, "runtime.input_limits", "one input; write [[low, high]]")
-        if self.gains:
+        if design.error_max and not self.signals:
+            raise InputError("needs [signals], with bounds on the disturbance or the noise", key="design.error_max")
+        if self.gains and self.gains.L:
+            if not (self.gains.taps and self.gains.polytope) or self.gains.H or self.gains.L1 or self.inner_loop:
+                raise InputError("is of the regulator form, and goes with K, taps and polytope alone", key="gains.L")
+        elif self.gains:
             if (self.gains.L1 is None) != (self.gains.L2 is None):
                 raise InputError("needs both L1 and L2, or neither for no ESO", key="gains")
             if self.gains.L1 is not None:
                 require_length(self.gains.L1, n, "gains.L1", "one per state of the plant")
         names = [*self.parameters, "t", "k", "Ts", "y", "u", *(f"x{i + 1}" for i in range(n))]
         require_names(self.simulation.disturbance, names, "simulation.disturbance")
+        require_one_k(self.simulation.disturbance, self.parameters, "simulation.disturbance")
 
     def _resolved_plant(self) -> Plant:
         # The paper gives its observer's gains in the canonical form (3), so num and den keep those states.
         plant = self.plant.resolved(self.parameters, companion=True)
-        plant.require_only(("E", "time", "delay", "inputs", "outputs", "states"), "tv-impc")
+        plant.require_only(
+            ("D", "E", "F", "time", "delay", "dead_time", "unmodelled", "inputs", "outputs", "states"), "tv-impc"
+        )
         states, inputs, outputs = plant.model.sizes
         if (inputs, outputs) != (1, 1) or plant.model.disturbances > 1:
             raise InputError("should have one input, one output and at most one disturbance for tv-impc", key="plant")
         if states > MAX_PLANT_ORDER:
             raise InputError(f"has order {states}; the limit is {MAX_PLANT_ORDER}", key="plant")
-        if plant.delay > MAX_DELAY:
-            raise InputError(f"is limited to {MAX_DELAY} samples for tv-impc", key="plant.delay")
-        return plant
-
-    def _require_exosystem(self) -> None:
-        exosystem, order = self.exosystem, len(self.exosystem.S)
-        require_shape(exosystem.S, order, order, "exosystem.S", "it is square")
-        require_shape(exosystem.Q, 1, order, "exosystem.Q", "one column per state of the exosystem")
-        if order > MAX_ORDER:
-            raise InputError(f"has order {order}; the limit is {MAX_ORDER}", key="exosystem.S")
-        if exosystem.w0 is not None:
-            require_length(exosystem.w0, order, "exosystem.w0", "one per state of the exosystem")
-        if not 1 <= exosystem.horizon / self.sample_time <= MAX_HORIZON:
-            raise InputError(f"should span from 1 to {MAX_HORIZON:,} samples", key="exosystem.horizon")
-        for name, entries in (("S", exosystem.S), ("Q", exosystem.Q)):
-            require_names(entries, [*self.parameters, "t", "k", "Ts"], f"exosystem.{name}")
-            for used in sorted(names_used(entries) & box_of(self.parameters).ranges.keys()):
-                raise InputError(
-                    f"uses {used}, which is uncertain; the controller must know it exactly", key=f"exosystem.{name}"
-                )
-            if "k" in self.parameters and "k" in names_used(entries):
-                raise InputError(
-                    "uses k, which is both the sample index and a parameter; rename the parameter",
-                    key=f"exosystem.{name}",
-                )
-        if "k" in self.parameters and "k" in names_used(self.simulation.disturbance):
+        if states + Sampler(plant.model, self.sample_time, plant.box(self.parameters)).waiting > MAX_DELAYED_ORDER:
             raise InputError(
-                "uses k, which is both the sample index and a parameter; rename the parameter",
-                key="simulation.disturbance",
+                f"has more than {MAX_DELAYED_ORDER} states with its delays; choose a longer sample_time", key="plant"
             )
+        return plant

@@ -9,7 +9,8 @@ from ..arithmetic import Numeric, Vector, divide, dot, maximum, solved, total
 from ..document import Fields, Rows
 from ..expression import Expression, parse
 
-MAX_ORDER = 8
+MAX_ORDER = 24
+MAX_COUPLED = 8  # states that the recursion, or one block of the regulator form, may tie together
 MAX_VERTICES = 64
 
 
@@ -36,8 +37,11 @@ class Exosystem:
                     entry.require([*constants, "t", "k", "Ts"])
         return Exosystem(rows, outputs, constants, Ts)
 
+    def values(self, k: Numeric) -> dict[str, Numeric]:
+        return {**self.constants, "k": k, "t": k * self.Ts, "Ts": self.Ts}
+
     def at(self, k: Numeric) -> tuple[list[list[Numeric]], list[Numeric]]:
-        values = {**self.constants, "k": k, "t": k * self.Ts, "Ts": self.Ts}
+        values = self.values(k)
         return [[entry(values) for entry in row] for row in self.S], [entry(values) for entry in self.Q]
 
     def observability(self, k: Numeric) -> list[Vector]:
@@ -97,3 +101,8 @@ class Polytope:
         sigma = [prod(choice, start=1.0) for choice in every(*shares)]
         reached = (dot(sigma, [x - middle for x in axis]) for axis, middle in zip(zip(*self.vertices), self.center))
         return sigma, total(abs(a - b) for a, b in zip(reached, offset[1:]))
+
+
+def blended(rows: Rows, sigma: Vector) -> list[Numeric]:
+    """Σ σᵢ·rowᵢ. It is written about the first row, so that rows that are all the same give exactly that row."""
+    return [column[0] + dot(sigma, [entry - column[0] for entry in column]) for column in zip(*rows)]

@@ -1,6 +1,7 @@
 """TV-IMPC: a time-varying internal model, a scheduled stabiliser and an extended state observer.
 
-After Cao and Zhang. The model is y(k) + Σ aᵢ y(k−i) = Σ bᵢ u(k−i), its first non-zero bᵢ is b_d, and e = y − r.
+This is the form of Cao and Zhang, and `regulator` has the other.
+The model is y(k) + Σ aᵢ y(k−i) = Σ bᵢ u(k−i), its first non-zero bᵢ is b_d, and e = y − r.
 The internal model makes the error obey Λ(k) e = Σ bᵢ u_st(k−i), which the stabiliser drives to zero.
 """
 
@@ -10,7 +11,8 @@ from typing import NamedTuple
 from ..arithmetic import Numeric, Vector, added, dot, product, total
 from ..document import Fields, Rows
 from ..law import Law, Port, Status, Step, flag, limited, split
-from .exosystem import Exosystem, Polytope, schedule
+from . import regulator
+from .exosystem import MAX_COUPLED, Exosystem, Polytope, blended, schedule
 
 MAX_ORDER = 40
 
@@ -42,7 +44,7 @@ class Model:
         a, plant = constants.array("a", None), constants.table("plant")
         b, C = constants.array("b", len(a)), plant.array("C", None)
         order, n = len(constants.table("exosystem").array("Q", None, text=True)), len(C)
-        if not any(b) or not order <= len(a) <= MAX_ORDER or n > MAX_ORDER:
+        if not any(b) or order > MAX_COUPLED or not order <= len(a) <= MAX_ORDER or n > MAX_ORDER:
             raise constants.error("b", f"a model of order {order} to {MAX_ORDER}")
         matrices = NominalPlant(
             plant.array("A", n, n), plant.array("B", n), plant.array("E", n), C, plant.number("cancel")
@@ -130,12 +132,10 @@ class Gains:
         L = [*stored.array("L1", len(model.plant.C)), stored.number("L2")] if "L1" in stored else []
         return Gains(model, exosystem, polytope, K, H, L)
 
-    def gain(self, sigma: Vector) -> list[Numeric]:
-        """K(σ). Written about the first vertex, so that a constant K is exact."""
-        return [column[0] + dot(sigma, [k - column[0] for k in column]) for column in zip(*self.K)]
-
 
 def build(stored: Fields, constants: Fields, Ts: float) -> Law:
+    if "L" in stored:
+        return regulator.build(stored, constants, Ts)
     gains = Gains.read(stored, constants, Ts)
     order, look_ahead = gains.model.order, max(gains.model.order, gains.model.degree)
     known = [x for k in range(1, look_ahead) for x in gains.exosystem.recursion(float(k))]
@@ -147,7 +147,9 @@ def build(stored: Fields, constants: Fields, Ts: float) -> Law:
         coefficients = schedule(coming, gains.model.degree)
         sigma, miss = gains.polytope.locate(coefficients)
         outside = flag(Status.OUTSIDE, (miss > gains.polytope.slack) | (left > 0.0))  # stays set until reset
-        u, rest, status, _ = feedback(gains.model, gains.gain(sigma), gains.H, gains.L, coefficients, rest, r[0], y[0])
+        u, rest, status, _ = feedback(
+            gains.model, blended(gains.K, sigma), gains.H, gains.L, coefficients, rest, r[0], y[0]
+        )
         return Step(u, [k + 1.0, outside, *(x for row in coming[1:] for x in row), *rest], status + outside)
 
     ports = Port("r", 1, "the reference"), Port("y", 1, "the measured output")
