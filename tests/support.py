@@ -18,7 +18,9 @@ from tests.machine import plant_matrices
 ROOT = Path(__file__).parents[1]
 PROBLEMS = ROOT / "problems"
 FIXTURES = ROOT / "tests" / "fixtures"
+FORMAT_1 = ("pi-nu", "tv-impc", "drc-ed", "stepper")
 METHODS = ("pi-nu", "tv-impc", "drc-ed", "stepper")
+LAWS = (*METHODS, "tv-impc-regulator")
 AXIS = PROBLEMS / "pi-nu-example2-order1.toml"
 
 
@@ -39,9 +41,9 @@ def analysed(name):
     return copy.deepcopy(_analysed(name))
 
 
-def fixture(method):
-    """A format 1 gain file, as the first release wrote it."""
-    return robustctl.GainFile.load(FIXTURES / f"{method}.json")
+def fixture(name):
+    """A gain file as it was released, in the oldest format that there is one of."""
+    return robustctl.GainFile.load(min(FIXTURES.rglob(f"{name}.json"), key=lambda path: len(path.parts)))
 
 
 def resolved(problem, **overrides):

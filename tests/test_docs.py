@@ -7,8 +7,9 @@ import sys
 
 import pytest
 
+import robustctl
 from robustctl.methods import load_method
-from tests.support import METHODS, ROOT, fixture
+from tests.support import FIXTURES, METHODS, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RUNNABLE = [page for page in PAGES if re.search("```(console|python)", page.read_text("utf-8"))]
@@ -55,5 +56,7 @@ def test_every_key_and_figure_is_documented(method):
     text = "".join((ROOT / "docs" / f"{name}.md").read_text("utf-8") for name in (method, "problem-files"))
     tables = load_method(method).problem_type.model_json_schema()["$defs"]
     keys = {key for name, table in tables.items() if name not in ("Samples", "Polytope") for key in table["properties"]}
-    figures = {name for name in fixture(method).figures if not name.startswith("error_from_")}
-    assert not (keys | figures) - set(re.findall(r"\w+", text)) - {"pattern", "scale_range"}
+    files = map(robustctl.GainFile.load, FIXTURES.rglob(f"{method}*.json"))
+    figures = {name for file in files for name in file.figures if not name.startswith(("error_from_", "input_from_"))}
+    missing = (keys | figures) - set(re.findall(r"\w+", text)) - {"pattern", "scale_range"}
+    assert not missing

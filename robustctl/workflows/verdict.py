@@ -60,7 +60,7 @@ def verdict(file: GainFile, problem: ProblemBase) -> Verdict:
     elif missed:
         headline = "Stable over the whole box, but the guarantee holds only while no input saturates."
     else:
-        headline = "Every requirement is met." if stated else "The problem sets no requirements."
+        headline = "Every requirement is met." if stated else "Stable over the whole box."
         headline += " The loop provably never saturates." * ("input_bound" in by_figure)
     table = [["", "value", "basis", "limit", "", "figure"], *rows]
     used = [any(column[1:]) for column in zip(*table)]

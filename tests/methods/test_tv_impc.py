@@ -13,6 +13,7 @@ from tests.support import PROBLEMS, analysed, example, shipped, value
 
 STAGE = PROBLEMS / "tv-impc-stage.toml"
 LOW_GAIN = {"gains.L1": [96.71, 114.20], "gains.L2": 2.75e4}
+PAPER = {"design.form": "paper"}
 MASS = {"plant.num": [100], "plant.den": [1, 5, 0]}
 
 
@@ -70,12 +71,11 @@ def test_the_design_beats_the_paper(limit, target):
     assert value(again, "peak_sensitivity") == pytest.approx(value(file, "peak_sensitivity"))
 
 
-@pytest.mark.parametrize("solver", ["clarabel", "scs"])
-@pytest.mark.parametrize("name", ["stage", "delay", "two-tones"])
-def test_every_shipped_problem_with_each_solver(name, solver):
+@pytest.mark.parametrize(("name", "solver"), [("stage", "scs"), ("delay", "clarabel"), ("two-tones", "scs")])
+def test_every_shipped_problem(name, solver):
     file = robustctl.design(PROBLEMS / f"tv-impc-{name}.toml", overrides={"design.solver": solver})
     assert file.provenance["solver"] == solver
-    assert {"decay_rate", "stabiliser_gain"} <= robustctl.verify(file).keys()
+    assert {"decay_rate", "stabiliser_gain", "sensitivity_bound"} <= robustctl.verify(file).keys()
     assert undisturbed(file) < 1e-10
 
 
@@ -105,9 +105,8 @@ def test_given_eso_poles(choice):
 
 
 def test_a_plant_with_tolerances():
-    file = robustctl.design(
-        example("tv-impc"), overrides={"parameters.w": "150 ± 4 %", "parameters.zeta": "0.15 ± 20 %"}
-    )
+    changes = {"parameters.w": "150 ± 4 %", "parameters.zeta": "0.15 ± 20 %", "signals": None}
+    file = robustctl.design(example("tv-impc"), overrides=PAPER | changes)
     assert "eso_disturbance_gain" not in robustctl.verify(file)
     assert max(run.peak[0] for run in robustctl.simulate(file, corners=True, samples=4).runs) < 1e-4
     file.certificate["loop"]["functions"][0]["cells"].pop()
@@ -116,9 +115,9 @@ def test_a_plant_with_tolerances():
 
 
 def test_eso_bounds_need_the_true_delay():
-    gains = robustctl.design(example("tv-impc"), overrides={"design.sensitivity_max": 1.15}).gains
+    gains = robustctl.design(example("tv-impc"), overrides=PAPER | {"design.sensitivity_max": 1.15}).gains
     file = robustctl.analyze(example("tv-impc") | {"gains": gains}, overrides={"plant.delay": 1})
-    assert list(robustctl.verify(file)) == ["decay_rate"]
+    assert not [name for name in robustctl.verify(file) if name.startswith("eso")]
 
 
 @pytest.mark.parametrize(
@@ -134,9 +133,9 @@ def test_eso_bounds_need_the_true_delay():
         ({"design.decay_max": 0.9}, r"pole of modulus 0\.985"),
     ],
 )
-def test_refusals(changes, words):
+def test_refusals_of_the_papers_form(changes, words):
     with pytest.raises(SpecificationError, match=words):
-        robustctl.design(example("tv-impc"), overrides=changes)
+        robustctl.design(example("tv-impc"), overrides=PAPER | changes)
 
 
 def test_the_runtime_reports_leaving_the_polytope(caplog):

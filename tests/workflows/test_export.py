@@ -17,9 +17,9 @@ from robustctl.simulation.scenario import SimulationOptions
 from robustctl.workflows.loading import problem_of
 from robustctl.workflows.simulate import planned_scenarios
 from robustctl.workflows.single_precision import in_single
-from tests.support import AXIS, METHODS, analysed, fixture, pi_nu
+from tests.support import AXIS, LAWS, analysed, fixture, pi_nu
 
-each_method = pytest.mark.parametrize("method", METHODS)
+each_method = pytest.mark.parametrize("method", LAWS)
 FLAGS = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-Wdouble-promotion", "-O2", "-ffp-contract=off"]
 
 
@@ -136,8 +136,8 @@ def test_mat_and_npz(tmp_path, method):
     for kind, load in (("mat", scipy.io.loadmat), ("npz", np.load)):
         robustctl.export(file, tmp_path / f"g.{kind}", to=kind)
         arrays = load(tmp_path / f"g.{kind}")
-        assert arrays["sample_time"].item() == file.sample_time and arrays["method"].item() == method
-        for name in file.gains.keys() - {"polytope"}:
+        assert arrays["sample_time"].item() == file.sample_time and arrays["method"].item() == file.method
+        for name in file.gains.keys() - {"polytope", "taps"}:
             assert arrays[name].ravel().tolist() == np.ravel(file.gains[name]).tolist()
 
 

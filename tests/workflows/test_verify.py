@@ -11,7 +11,7 @@ import robustctl
 from robustctl import CheckError, Figure, GainFile, RobustctlError
 from robustctl.files.writing import json_text
 from tests.files.test_problem_file import keys_of
-from tests.support import FIXTURES, METHODS, analysed, cli, fixture
+from tests.support import FIXTURES, FORMAT_1, METHODS, analysed, cli, fixture
 
 each_method = pytest.mark.parametrize("method", METHODS)
 MAIN = {"pi-nu": "error_bound", "tv-impc": "decay_rate", "drc-ed": "error_bound", "stepper": "sampled_radius"}
@@ -21,7 +21,7 @@ def scale(table, key, factor):
     table[key] = (np.array(table[key]) * factor).tolist()
 
 
-@each_method
+@pytest.mark.parametrize("method", FORMAT_1)
 def test_format_1_still_opens_whole(method):
     file = fixture(method)
     assert MAIN[method] in robustctl.verify(file)
@@ -29,11 +29,10 @@ def test_format_1_still_opens_whole(method):
     assert not robustctl.simulate(file).runs[0].failed
 
 
-@each_method
-def test_format_2_still_opens_whole(method):
-    path = FIXTURES / "format-2" / f"{method}.json"
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("format-2/*.json")), ids=lambda path: path.stem)
+def test_format_2_still_opens_whole(path):
     file = GainFile.load(path)
-    assert MAIN[method] in robustctl.verify(file) and file.to_json() == path.read_text("utf-8")
+    assert MAIN[file.method] in robustctl.verify(file) and file.to_json() == path.read_text("utf-8")
     assert not robustctl.simulate(file).failures()
 
 

@@ -17,7 +17,7 @@ from .problem import Problem
 _EDGE = 1 - 1e-9
 _OTHER_FORM = 'use design.form = "regulator"'
 _LINGERING = 0.999  # a pole of this size takes a thousand samples to fade
-_RINGING = 0.7  # a delay of a tenth of a sample can move a zero of this size out of the circle
+_RINGING = 0.995  # a zero this near to −1 leaves the circle with a thousandth of a sample of delay
 
 
 def _outermost(coefficients: Array | list[float]) -> complex:
@@ -78,11 +78,9 @@ def paper_objection(problem: Problem, model: law.Model) -> str | None:
         return f"the sampled plant has a zero at z = {pole_text(zero)}, which the paper's form cannot invert"
     if abs(zero) > _LINGERING:
         return f"the sampled plant has a zero at z = {pole_text(zero)}, which the paper's form would make a slow pole"
-    ringing = [zero for zero in np.roots(model.b) if abs(zero) > _RINGING and zero.real < 0]
-    for zero in [] if problem.plant.model.discrete else ringing:
-        return (
-            f"the sampled plant has a zero at z = {pole_text(zero)}; a law that inverts it bears almost no real delay"
-        )
+    for zero in [] if problem.plant.model.discrete else np.roots(model.b):
+        if zero.real < -_RINGING:
+            return f"the sampled plant has a zero at z = {pole_text(zero)}, whose inverse bears almost no real delay"
     return None
 
 

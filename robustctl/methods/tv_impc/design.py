@@ -15,7 +15,7 @@ from .problem import Problem
 from .scheduled import ScheduledLoop
 
 _PAPER_ORDER = 4  # of the exosystem; beyond it the paper's coordinates are too ill-conditioned for a certificate
-_SLIVER = 0.1  # samples of real delay; a loop that bears less fails on most real hardware
+_SLIVER = 0.25  # samples of real delay; a loop that bears less fails on much real hardware
 
 
 def analyze(problem: Problem, job: Job) -> Draft:
@@ -31,8 +31,7 @@ def analyze(problem: Problem, job: Job) -> Draft:
         draft = completed(loop, cloud, file, job, problem.design.solver)
     else:
         draft = paper_design.analyze(problem, job)
-    if (peak := draft.file.figures["peak_sensitivity"].value) > problem.design.sensitivity_max:
-        limit = problem.design.sensitivity_max
+    if (peak := draft.file.figures["peak_sensitivity"].value) > (limit := problem.design.sensitivity_max):
         draft.file.warnings.append(f"The peak sensitivity is {peak:.3g}; `design` would keep it to {limit:g}.")
     return _labelled(problem, draft, "the gains are of that form")
 
@@ -111,6 +110,6 @@ def _labelled(problem: Problem, draft: Draft, why: str) -> Draft:
         advice = ' Use design.form = "regulator", without inner_loop or ESO poles.' * (form == "paper")
         file.warnings.append(
             f"A real delay of {file.figures['delay_margin'].value:.2g} s more can make this loop unstable, and most "
-            f"hardware has more.{advice}"
+            f"hardware has that much.{advice}"
         )
     return draft

@@ -11,6 +11,7 @@ from ...runtime.document import Json
 
 SLACK = 1e-6
 _MOST_EXTREMES = 8  # axes; the others are at the level of rounding
+_FLOAT_SLACK = 2e-5  # room for the rounding of a law that runs in single precision
 _PADDING = 0.01  # lets a quasi-periodic exosystem stay inside after the horizon
 
 
@@ -61,7 +62,7 @@ def enclose_thinly(cloud: Cloud, slack: float, most: int) -> dict[str, Json]:
         needed = 2.2 * abs(along[:, count:] @ cloud.axes[count:]).sum(axis=1).max() + 1e-10
         if needed <= slack or count == most:
             return _wrapped(cloud, np.arange(len(cloud.axes)) < count, abs(along).max(axis=0), 1, 1e-10) | {
-                "slack": needed
+                "slack": max(needed, min(slack, _FLOAT_SLACK))
             }
         count += 1
 

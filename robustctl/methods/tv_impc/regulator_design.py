@@ -26,11 +26,11 @@ from .polytope import Cloud, enclose_thinly
 from .problem import Problem
 from .regulator_tuning import RegulatorTuner, scheduled_observer
 from .scheduled import ScheduledLoop
-from .taps import fitted_block
+from .taps import fitted_block, require_smooth
 
 _CARE = (1.0, 0.55, 0.2)  # the parts of the allowed sensitivity above one that ever more careful attempts use
 _THIN = 0.003  # of the slowest pole's distance from the circle; a side of the polytope that is thinner is left out
-_WILD = 0.2  # a coefficient of an internal model that moves by this much in one sample
+_INEXACT = 1e-7  # a residual of the taps that shows in the tracking error
 _MOST_AXES = 4
 
 
@@ -52,12 +52,7 @@ def prepared(problem: Problem, job: Job, blocks: list[Block] | None = None) -> t
         job.begin("computing the coefficients over the horizon", len(batches) * len(batch) / samples)
         batches.append(batch)
     points = np.vstack(batches)
-    if (wild := ~(abs(np.diff(points, axis=0)) < _WILD * (1 + abs(points[1:]))).all(axis=1)).any():
-        raise SpecificationError(
-            f"jumps, is undefined, or passes through an undamped pole of the plant near t = "
-            f"{wild.argmax() * problem.sample_time:g} s; S and Q must be smooth from 20 samples before the start",
-            key="exosystem",
-        )
+    require_smooth(np.arange(samples - 1), points[:-1], points[1:], problem.sample_time)
     return plant, blocks, Cloud(points), residual
 
 
@@ -90,6 +85,11 @@ def design(problem: Problem, job: Job) -> Draft:
             file.figures["inverse_residual"] = Figure(
                 residual, "checked", "part by which the taps miss the plant's inverse"
             )
+            if residual > _INEXACT:
+                file.warnings.append(
+                    "Tracking is not exact, as a zero of the plant lies near the reference's frequencies; see "
+                    "tracking_error."
+                )
             return completed(loop, cloud, file, job, found[1])
     raise SpecificationError(NO_CERTIFICATE, key="design")
 

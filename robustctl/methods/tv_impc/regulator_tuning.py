@@ -189,7 +189,11 @@ class RegulatorTuner:
                 [np.log(np.minimum(speed * np.array(ratios), fastest)) for speed in _SPEEDS] for ratios in _RATIOS
             )
             starts = sorted((min(family, key=promise) for family in families), key=promise)[:2]
-        return min(map(descend, starts), key=lambda optimum: optimum.rank)
+        best = min(map(descend, starts), key=lambda optimum: optimum.rank)
+        if best.feasible or start is not None:
+            return best
+        timid = np.full(4, np.log(_SPEEDS[-1]))  # a stable plant is hardly disturbed by such a loop
+        return min(best, descend(timid), key=lambda optimum: optimum.rank)
 
 
 def scheduled_observer(F: Array, C: Array, L: Array, job: Job, solver: str) -> tuple[Array, str] | None:

@@ -102,7 +102,10 @@ class ScheduledLoop:
         return closed_loop_matrix(self.plant(self.problem.box.values(point)), self.controllers)
 
     def spectrum(self) -> Spectrum:
-        """The frozen loop. Further parameters, from 0 to 1, move it from one corner of each factor towards the next."""
+        """The frozen loop. Further parameters, from 0 to 1, are the weights of each factor's corners after the first.
+
+        Their box holds the simplex and more. The law is affine in them, which keeps its enclosures tight.
+        """
         box, counts = self.problem.box, [len(factor) for factor in self.polytope.factors]
         names = [[f"~{factor}.{corner}" for corner in range(1, count)] for factor, count in enumerate(counts)]
         ranges = {name: (0.0, 1.0) for group in names for name in group}
@@ -111,13 +114,12 @@ class ScheduledLoop:
         def loop(values: Values) -> ClosedLoop:
             blend = laws
             for group in names:
-                first = blend[0]
                 # The differences are taken between centers, so that the slack is counted once.
-                mixed, radius = Affine(first.center, 0 * first.radius, first.slopes), blend.radius.max(axis=0)
-                for corner, name in enumerate(group, start=1):
-                    target = Affine(blend[corner].center, 0 * first.radius, blend[corner].slopes)
-                    mixed = mixed + (target - mixed) * values[name][:, None, None]
-                blend = mixed.widened(radius)
+                corners = Affine(blend.center, 0 * blend.radius, blend.slopes)
+                steps = (
+                    (corners[j] - corners[0]) * values[name][:, None, None] for j, name in enumerate(group, start=1)
+                )
+                blend = sum(steps, corners[0]).widened(blend.radius.max(axis=0))
             return ClosedLoop(self.sampler.enclosed(values), blend)
 
         whole = Box({**box.nominal_values, **dict.fromkeys(ranges, 0.5)}, {**box.ranges, **ranges})

@@ -5,23 +5,32 @@ import numpy as np
 from ...errors import SpecificationError
 from ...proof.blocks import matrix
 from ...proof.linear import System
-from ...proof.rounding import EPS
+from ...proof.rounding import EPS, Array
 from ...runtime.laws.regulator import MAX_TAPS, Block
 
 _EXACT = 3e-14  # a fit this good is at the level of rounding
-_USELESS = 1e-2
+_USELESS = 0.5  # a fit this poor means a zero inside the band
 _LOOKS = 2000  # instants of the horizon at which the exosystem's frequencies are found
 _ANGLES = 200
+_WILD = 0.2  # a coefficient of an internal model that moves by this much in one sample
+
+
+def require_smooth(k: Array, now: Array, later: Array, sample_time: float) -> None:
+    """`now` holds coefficients at the samples k, and `later` the same one sample on."""
+    smooth = (abs(later - now) < _WILD * (1 + abs(later))).reshape(len(k), -1).all(axis=1)
+    if not smooth.all():
+        raise SpecificationError(
+            f"jumps, is undefined, or passes through an undamped pole of the plant near t = "
+            f"{k[smooth.argmin()] * sample_time:g} s; it must be smooth from 20 samples before the start",
+            key="exosystem",
+        )
 
 
 def band_of(block: Block, samples: int) -> tuple[float, float]:
     """The frequencies, in radians per sample, that a block's signal has. One that changes spreads beyond its own."""
     k = np.linspace(0, samples, _LOOKS).round()
     now, later = (matrix([*S, Q]) + np.zeros((len(k), 1, 1)) for S, Q in map(block.exosystem.at, (k, k + 1)))
-    if not (finite := np.isfinite(now + later).all(axis=(1, 2))).all():
-        raise SpecificationError(
-            f"is not finite near t = {k[finite.argmin()] * block.exosystem.Ts:g} s", key="exosystem"
-        )
+    require_smooth(k, now, later, block.exosystem.Ts)
     rates = np.log(np.linalg.eigvals(now[:, :-1]) + 1e-30 + 0j)
     change = abs(later - now)
     spread = 3 * np.sqrt(change[:, :-1].max()) + 8 * change[:, -1].max() / (abs(now[:, -1]).max() or 1.0)
