@@ -20,7 +20,7 @@ PROBLEMS = ROOT / "problems"
 FIXTURES = ROOT / "tests" / "fixtures"
 FORMAT_1 = ("pi-nu", "tv-impc", "drc-ed", "stepper")
 METHODS = ("pi-nu", "tv-impc", "drc-ed", "stepper")
-LAWS = (*METHODS, "tv-impc-regulator")
+LAWS = (*METHODS, "tv-impc-regulator", "drc-ed-notch")
 AXIS = PROBLEMS / "pi-nu-example2-order1.toml"
 
 

@@ -57,6 +57,11 @@ def test_every_key_and_figure_is_documented(method):
     tables = load_method(method).problem_type.model_json_schema()["$defs"]
     keys = {key for name, table in tables.items() if name not in ("Samples", "Polytope") for key in table["properties"]}
     files = map(robustctl.GainFile.load, FIXTURES.rglob(f"{method}*.json"))
-    figures = {name for file in files for name in file.figures if not name.startswith(("error_from_", "input_from_"))}
+    figures = {
+        name
+        for file in files
+        for name in file.figures
+        if not name.startswith(("error_from_", "input_from_", "command_from_"))
+    }
     missing = (keys | figures) - set(re.findall(r"\w+", text)) - {"pattern", "scale_range"}
     assert not missing

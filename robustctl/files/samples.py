@@ -89,3 +89,4 @@ SignalSamples = Annotated[
     Samples, _reader(Wanted("the references, then any disturbances")), AfterValidator(_in_time_order)
 ]
 PositionSamples = Annotated[Samples, _reader(Wanted("the position", "length")), AfterValidator(_in_time_order)]
+AngleSamples = Annotated[Samples, _reader(Wanted("the angle", "angle")), AfterValidator(_in_time_order)]

@@ -178,6 +178,9 @@ Entry = Annotated[float | str, BeforeValidator(entry)]
 AsList = BeforeValidator(_flat, json_schema_input_type=list[Json] | float | _Source)
 AsRows = BeforeValidator(rows, json_schema_input_type=list[Json] | float | _Source)
 AsKeyword = BeforeValidator(as_keyword)
+OneOrMore = BeforeValidator(  # of tables
+    lambda value: [value] if isinstance(value, dict) else value, json_schema_input_type=list[Json] | dict[str, Json]
+)
 
 Numbers = Annotated[list[Number], AsList]
 Sizes = Annotated[list[NonNegative], AsList]

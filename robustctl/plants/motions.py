@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from ..errors import InputError
-from ..files.samples import PositionSamples
+from ..files.samples import AngleSamples, PositionSamples
 from ..files.values import Count, NonNegative, Positive, Positives, Section
 from ..proof.rounding import Array
 
@@ -42,6 +42,21 @@ class Motion(Section):
     cam: Cam | None = None
     csv: PositionSamples | None = None
 
+    def require_one_kind(self) -> None:
+        if sum(kind is not None for kind in vars(self).values()) != 1:
+            raise InputError("needs exactly one of move, cam and csv", key="motion")
+        if self.csv and len(self.csv.rows[0]) != 2:
+            raise InputError(
+                'needs one column of positions beside the time; name it, as in csv = { file = "…", columns = ["…"] }',
+                key="motion.csv",
+            )
+
+
+class Rotation(Motion):
+    """In radians."""
+
+    csv: AngleSamples | None = None
+
 
 @dataclass(frozen=True)
 class Profile:
@@ -55,9 +70,15 @@ class Profile:
     def duration(self) -> float:
         return float(self.breaks[-1])
 
+    def _piece(self, t: Array) -> Array:
+        return np.clip(np.searchsorted(self.breaks, t, side="right") - 1, 0, len(self.pieces) - 1)
+
+    def jerk(self, t: Array) -> Array:
+        return self.pieces[self._piece(t), 3] * (t <= self.duration)
+
     def at(self, t: Array) -> Array:
         """[sample, (position, speed, acceleration)]"""
-        index = np.clip(np.searchsorted(self.breaks, t, side="right") - 1, 0, len(self.pieces) - 1)
+        index = self._piece(t)
         x, v, a = _advanced(self.pieces[index].T, np.minimum(t, self.duration) - self.breaks[index])
         moving = t <= self.duration
         return np.column_stack([x, v * moving, a * moving])

@@ -71,6 +71,14 @@ def flowing_kernels(
             power = power * times / float(fold)
 
 
+def load_kicks(A: Affine, E: Affine, instants: Array) -> Affine:
+    """The columns of order 0, for loads that no sensor sees at once."""
+    lengths, q = along_a_sample(np.diff(instants)), exponential(A * along_a_sample(instants)) @ E
+    swept = swept_exponential(A * lengths)
+    bend, span = (swept @ columns.ball() for columns in (A @ (A @ q[:-1]), q[:-1]))
+    return _weighted(q, np.minimum(bend.magnitude * lengths**2 / 8, 2 * span.spread) * GROW, lengths, from_below=False)
+
+
 def _integrals(flow: Flow, E: Affine, folds: int, instants: Array) -> tuple[Affine, list[Affine]]:
     """exp(Ā σ), and the first `folds` repeated integrals of exp(Ā σ) E."""
     n, count = E.shape[-2:]

@@ -36,6 +36,17 @@ class _Guide(NamedTuple):
     blame: Array  # [cell, figure, axis]: what a halving along the axis would gain
 
 
+def within_gaps(gap: float, sensitivity_max: float = np.inf) -> Callable[[Array, float], Array]:
+    """A `good_enough` that goes further where that decides a requirement, and asks less as the work runs out."""
+
+    def good_enough(attained: Array, spent: float) -> Array:
+        attained, limits = np.maximum(attained, [1.0, 0.0, 0.0]), np.array([sensitivity_max, 1.0, np.inf]) * (1 - 1e-5)
+        goal = attained * (1 + np.array([0.9 * gap * (1 + 10 * spent), 0.1 + spent, 0.25 + 10 * spent]))
+        return np.where(attained * (1 + 1e-3) < limits, np.minimum(goal, limits), goal)
+
+    return good_enough
+
+
 def frequency_tree(
     spectrum: Spectrum,
     slowest: float,

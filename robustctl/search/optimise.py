@@ -13,6 +13,7 @@ from ..proof.rounding import Array
 Evaluate = Callable[[Array], tuple[Array, Array]]
 
 _HUGE = 1e3  # stands in for infinite costs and constraints, which should otherwise be of order one
+_REGION = 0.8  # a gain may about double or halve
 _STEP = 1e-6  # of the differences that give slopes; the variables are of order one
 
 
@@ -96,4 +97,28 @@ def minimax(
                 )
     except (_Stop, np.linalg.LinAlgError):
         pass
+    return best
+
+
+def minimax_in_steps(
+    evaluate: Evaluate,
+    start: Array,
+    bounds: tuple[Array, Array],
+    job: Job,
+    *,
+    worthwhile: float,
+    slack: float,
+    steps: int = 8,
+) -> Optimum:
+    """`minimax` within a small region that moves along, until a step lowers the cost by less than is `worthwhile`.
+
+    It is for the logs of gains, where one long step lands on an unstable loop, whose slopes lead nowhere.
+    """
+    best = Optimum(start, np.inf, np.inf)
+    for _ in range(steps):
+        region = np.maximum(best.x - _REGION, bounds[0]), np.minimum(best.x + _REGION, bounds[1])
+        last = best
+        best = minimax(evaluate, last.x, region, job, iterations=6, tolerance=worthwhile / 10, slack=slack)
+        if best.violation >= 0.9 * last.violation and not best.cost < last.cost - worthwhile:
+            break
     return best

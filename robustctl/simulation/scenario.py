@@ -79,9 +79,9 @@ def figure_value(file: GainFile, name: str, *shape: int) -> Numeric:
     return Fields({name: file.figures[name].value}, "figures.").array(name, *shape)
 
 
-def worst_point(file: GainFile, box: Box, output: int) -> Array:
+def worst_point(file: GainFile, box: Box, output: int, figure: str = "worst_parameters") -> Array:
     """The plant at which an output's bound is most nearly attained."""
     try:
-        return np.array([float(file.figures["worst_parameters"].value[output][name]) for name in box.names])
+        return np.array([float(file.figures[figure].value[output][name]) for name in box.names])
     except (LookupError, TypeError, ValueError):
-        raise _damaged("worst_parameters") from None
+        raise _damaged(figure) from None

@@ -52,6 +52,10 @@ def _plant_table(system: Any, disturbances: int) -> dict[str, Json]:
     return table | ({"disturbance_tf": [row[inputs:] for row in rows]} if disturbances else {})
 
 
+def _is_plant(annotation: object) -> bool:
+    return isinstance(annotation, type) and issubclass(annotation, Plant)
+
+
 def _polynomial(coefficients: Sequence[float], letter: str) -> str:
     powers = reversed(range(len(coefficients)))
     return " + ".join(f"{float(c)!r}" + f"*{letter}^{k}" * bool(k) for c, k in zip(coefficients, powers) if c) or "0"
@@ -76,7 +80,7 @@ def from_control(
         raise InputError("is given twice, as an argument and in the settings; keep one", key="sample_time")
     sample_time = settings.pop("sample_time", sample_time)
     tables = load_method(method).problem_type.model_fields
-    key = next((key for key, entry in tables.items() if entry.annotation is Plant), None)
+    key = next((key for key, entry in tables.items() if _is_plant(entry.annotation)), None)
     if key is None:
         raise InputError(f"{method} describes its plant by a datasheet, not by a linear system", key="method")
     if plant["time"] == "discrete" and system.dt is not True:

@@ -18,6 +18,10 @@ _TITLES = {
     "error_bound_between_samples": "the same between samples",
     "input_bound": "peak input",
     "command_bound": "peak command",
+    "current_bound": "peak current",
+    "peak_current": "peak phase current",
+    "rms_current": "RMS phase current",
+    "static_error": "error at rest, under the load",
     "effort_bound": "peak effort",
     "sensitivity_bound": "peak sensitivity",
     "peak_sensitivity": "peak sensitivity",
@@ -55,8 +59,8 @@ def verdict(file: GainFile, problem: ProblemBase) -> Verdict:
     rows = [row for name in dict.fromkeys(names) for row in _rows(name, file, problem, by_figure.get(name))]
     missed = [each for name, each in by_figure.items() if not _met(file.figures.get(name), each).all()]
 
-    if narrowly := [each.key for each in missed if each.binding]:  # a file is written only if they are nearly met
-        headline = f"Stable over the whole box, but {' and '.join(narrowly)} is narrowly missed."
+    if keys := [each.key for each in missed if each.binding]:  # a file is written only if they have grace
+        headline = f"Stable over the whole box, but {' and '.join(keys)} is missed."
     elif missed:
         headline = "Stable over the whole box, but the guarantee holds only while no input saturates."
     else:
@@ -116,6 +120,8 @@ def _notes(file: GainFile, problem: ProblemBase, names: list[str]) -> Iterator[s
                 yield f"The error{f' in {label.name}' * bool(label.name)} comes from: {', '.join(texts)}."
     if form := file.figures.get("form"):
         yield f"The law has the {form.value} form, {form.meaning}."
+    if ed := file.figures.get("ed"):
+        yield f"ED is {ed.value}, {ed.meaning}."
     if "active_limits" in file.figures:
         keys = numbers_text(file.figures["active_limits"].value)
         yield f"What limits the design: {'only the plant, its delays and sample_time' if keys == 'none' else keys}."

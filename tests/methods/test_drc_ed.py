@@ -4,7 +4,7 @@ import pytest
 
 import robustctl
 from robustctl import SpecificationError
-from robustctl.methods.drc_ed.current_loop import Electrical
+from robustctl.methods.drc_ed.current_loop import Electrical, ed_coefficients
 from robustctl.plants.motions import profiles
 from robustctl.runtime.laws.forces import Friction
 from robustctl.workflows.loading import problem_of
@@ -40,10 +40,9 @@ def test_the_realisation_does_not_matter(seed):
     system = control.similarity_transform(
         control.ss([[0, 400], [-400, -560]], [[0], [1]], [[400, 160]], 0), rng.normal(size=(2, 2)) * [[1e4], [1]]
     )
-    typed = Electrical.of(
-        problem_of(CAM, {"current_loop": {"A": system.A, "B": system.B, "C": system.C}, "simulation": {}}, None)
-    )
-    assert np.allclose(typed.P, Electrical.of(problem_of(CAM, None, None)).P, rtol=1e-7, atol=0)
+    changes = {"current_loop": {"A": system.A, "B": system.B, "C": system.C}, "simulation": {}}
+    typed, own = (Electrical.of(ed_coefficients(problem_of(CAM, each, None))) for each in (changes, None))
+    assert np.allclose(typed.P, own.P, rtol=1e-7, atol=0)
     assert np.allclose(typed.P, control.lyap(typed.A.T, np.eye(2)), atol=0)
     assert np.allclose(typed.T @ typed.A @ np.linalg.inv(typed.T), [[0, 1], [-16e4, -560]], atol=1e-6)
 
@@ -51,21 +50,22 @@ def test_the_realisation_does_not_matter(seed):
 def test_the_design_meets_its_targets():
     file = robustctl.design(CAM)
     bound = value(file, "error_bound")
-    assert bound <= 210e-6 and value(file, "command_bound") <= 12
-    assert value(file, "peak_sensitivity") <= 2 and value(file, "command_noise") <= 0.1
-    assert "drive.current_limit" in value(file, "active_limits")
+    assert bound <= 120e-6 and value(file, "command_bound") <= 7.5
+    assert value(file, "sensitivity_bound") <= 2 and value(file, "command_noise") <= 0.1
+    assert "design.noise_max" in value(file, "active_limits")
     assert (peaks(file)[:4] <= PLAIN_PEAKS / 3).all()
     quick = {"motion.cam.rpm": [15], "motion.cam.turns": 1}
     runs = robustctl.simulate(file, corners=True, samples=10, overrides=quick).runs
     assert len(runs) == 140
     runs += robustctl.simulate(file, worst_case=True).runs
     assert all(run.peak[0] <= bound and abs(run.u).max() <= value(file, "command_bound") for run in runs)
-    assert runs[-1].peak[0] > 0.75 * bound
+    assert bound < 1.3 * runs[-2].peak[0] and value(file, "command_bound") < 1.5 * abs(runs[-1].u).max()
 
 
 def test_a_bound_beyond_the_current_limit_is_void():
-    file = robustctl.analyze(CAM, overrides=PLAIN)
-    assert list(robustctl.verify(file)) == ["sampled_radius"] and "above the limit of 12 A" in file.warnings[0]
+    file = robustctl.analyze(CAM, overrides=PLAIN | {"drive.current_limit": 5})
+    assert list(robustctl.verify(file)) == ["sampled_radius", "sensitivity_bound"]
+    assert "above the limit of 5 A" in file.warnings[0]
     assert value(file, "peak_sensitivity") == pytest.approx(4.0, abs=0.01)
     assert peaks(file)[:4] == pytest.approx(PLAIN_PEAKS, rel=0.005)
 
@@ -125,8 +125,7 @@ def test_comparison_with_plain_drc():
     ("changes", "words"),
     [
         ({"current_loop.den": [1, -100, "w^2"]}, "current_loop: is unstable, with a pole at s = 50 ±"),
-        ({"current_loop.num": ["-0.4*w", "w^2"]}, "not minimum phase: its zero at s = 1500"),
-        ({"current_loop.num": ["w - 560", "w^2"]}, "not minimum phase.*w = 540"),
+        ({"current_loop.num": ["0.4*w", "w^2 - 560^2"]}, "no positive gain at .*w = 540"),
         ({"motion.move": {"distance": 1, "speed": 5, "acceleration": 50, "jerk": 5000}}, "the motion needs 12.5 A"),
         ({"design.error_max": 1e-6}, "most of it from friction"),
         ({"design.k": 3000}, "free a gain that is fixed"),

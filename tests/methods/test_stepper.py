@@ -71,7 +71,10 @@ def test_the_papers_case():
     run = robustctl.simulate(file, overrides={"drive.encoder_bits": None}).runs[0]
     assert np.degrees([run.peak[0], run.rms[0]]) == pytest.approx([0.089, 0.056], abs=5e-4)
     assert abs(run.u).max() == pytest.approx(4.23, abs=0.02)
-    assert np.degrees(value(file, "peak_error")) == pytest.approx(0.094, abs=5e-4)
+    corners = max(run.peak[0] for run in robustctl.simulate(file, corners=True).runs)
+    assert (
+        np.degrees(corners) == pytest.approx(0.094, abs=5e-4) and corners <= value(file, "peak_error") < 1.04 * corners
+    )
     assert value(file, "lambda_max") == pytest.approx(7.5e-6)
     assert value(file, "ultimate_bound") == pytest.approx(1.2e16, rel=0.03)
     assert value(file, "voltage_per_count") == pytest.approx((1 / 0.0007 + 1500) * 18 * 2 * np.pi / 2**16, rel=1e-3)
@@ -82,7 +85,12 @@ def test_the_papers_case():
 
 def test_the_variant():
     adapting = {"gamma2": 1e-3, "gamma_zeta": 1e-3, "sigma2": 0.01, "sigma_zeta": 0.01}
-    changes = {"gains": PAPER["gains"] | adapting, "motor.inertia": 0.0733, "motor.resistance": 1, "drive": {}}
+    changes = {
+        "gains": PAPER["gains"] | adapting,
+        "motor.inertia": 0.0733,
+        "motor.resistance": 1,
+        "drive": {"delay": 0},
+    }
     file = robustctl.analyze(PAPER, overrides=changes)
     assert np.degrees([value(file, "peak_error"), value(file, "rms_error")]) == pytest.approx(
         [0.0314, 0.0047], rel=0.04

@@ -203,7 +203,7 @@ def test_a_transfer_function_is_controlled_from_its_outputs():
 
 @pytest.mark.parametrize(
     ("method", "key", "given"),
-    [("tv-impc", "plant.N", 1), ("drc-ed", "current_loop.delay", 1), ("drc-ed", "current_loop.outputs", "i (A)")],
+    [("tv-impc", "plant.N", 1), ("drc-ed", "current_loop.N", 1), ("drc-ed", "current_loop.outputs", "i (A)")],
 )
 def test_a_key_that_a_method_cannot_honour_is_refused_by_name(method, key, given):
     table = {"A": [[0, 1], [-4, -2]], "B": [0, 1], "C": [4, 1]}

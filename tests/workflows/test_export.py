@@ -137,7 +137,7 @@ def test_mat_and_npz(tmp_path, method):
         robustctl.export(file, tmp_path / f"g.{kind}", to=kind)
         arrays = load(tmp_path / f"g.{kind}")
         assert arrays["sample_time"].item() == file.sample_time and arrays["method"].item() == file.method
-        for name in file.gains.keys() - {"polytope", "taps"}:
+        for name in file.gains.keys() - {"polytope", "taps", "notches"}:
             assert arrays[name].ravel().tolist() == np.ravel(file.gains[name]).tolist()
 
 

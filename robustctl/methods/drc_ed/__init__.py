@@ -10,7 +10,7 @@ from .problem import Problem
 
 class DrcEd:
     problem_type = Problem
-    headline = ("error_bound", "command_bound", "peak_sensitivity", "sampled_radius")
+    headline = ("error_bound", "command_bound", "sensitivity_bound", "sampled_radius")
     trade_off = ("command_noise", "error_bound")
 
     def designer(self) -> Designer[Problem]:

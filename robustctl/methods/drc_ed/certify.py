@@ -1,30 +1,88 @@
 """Builds the certificate for given DRC+ED gains."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ...errors import SpecificationError
 from ...files.gain_file import Figure
 from ...job import Job
+from ...proof.allowance import Allowance
 from ...proof.rounding import Array
+from ...runtime.document import Fields, Json
+from ...runtime.laws import drc_ed as law
 from ...search.branch import partition
+from ...search.frequency_tree import frequency_tree, within_gaps
 from ...search.stability import sampled_proof
 from ..contract import Draft, unproved_file
 from . import paper
 from .budget import Budget
-from .check import family, read_law, sampled_loop
-from .figures import REMEDIES, add_breakdown
+from .check import Loop, amplifier_gains
+from .current_loop import amplifier_family, require_usable
+from .estimates import Estimator
+from .figures import REMEDIES, add_figures
+from .lumped import Lumped
+from .margins import spectra, unmodelled_key
 from .model import constants
-from .problem import GainsSection, Problem
-from .tuning import Estimator
+from .problem import Problem, Rates
+from .stage import Stage
+
+_PEAK_WORK, _FREQUENCY_WORK, _AMPLIFIER_WORK = 14.0, 6.0, 1.0  # units of an `Allowance`
+_AMPLIFIER_GAP = 0.05
+_MOST_LANDMARKS = 65
 
 
-def certify(problem: Problem, values: dict[str, float], budget: Budget, given: GainsSection, job: Job) -> Draft:
-    file, box, design = unproved_file(problem, values, constants), problem.linear_box, problem.design
-    (model, gains), limit = read_law(file), problem.drive.current_limit
-    points = box.landmarks()
-    found = Estimator(problem, model, budget, points, frequencies=2000)(np.array([list(values.values())]))
-    loop = family(problem, model, gains, budget)
-    error, command, point = found.error.max(), found.command.max(), points[found.error.argmax()]
+@dataclass(frozen=True)
+class Setting:
+    """All that does not depend on the gains."""
+
+    problem: Problem
+    model: law.Model
+    amplifier: Json  # its part of the certificate, if it needs one
+    budget: Budget
+    lumped: Lumped
+
+    @staticmethod
+    def of(problem: Problem, job: Job) -> "Setting":
+        require_usable(problem, problem.linear_box.survey(16)[:_MOST_LANDMARKS])
+        model, loop, proof = (
+            law.Model.read(Fields(constants(problem)), problem.sample_time),
+            problem.current_loop.model,
+            None,
+        )
+        if loop.sizes.states and not loop.discrete:
+            proof = partition(
+                amplifier_family(problem),
+                job,
+                "bounding the current loop",
+                lambda gains: gains.sum(axis=-1),
+                lambda attained, _: attained * (1 + _AMPLIFIER_GAP),
+                work=_AMPLIFIER_WORK,
+            ).proof
+        budget = Budget.of(problem, model, Stage(problem).columns, amplifier_gains(problem, proof, Allowance(np.inf)))
+        return Setting(problem, model, proof, budget, Lumped.of(problem, model))
+
+
+@dataclass(frozen=True)
+class Certified:
+    draft: Draft
+    worst: Array  # the plants at which the proofs found their figures largest
+    command: float
+    sensitivity: float
+    unmodelled: float
+
+
+def certify(setting: Setting, values: dict[str, Json], given: Rates, job: Job) -> Certified:
+    problem, budget, box = setting.problem, setting.budget, setting.problem.linear_box
+    file, design, limit = unproved_file(problem, values, constants), problem.design, problem.drive.current_limit
+    loop, points = Loop(problem, file), box.landmarks()
+    points = points[:: 1 + len(points) // (_MOST_LANDMARKS + 1)]
+    found = Estimator(problem, setting.model, budget, points, 2000)(loop.gains)
+    error, command, worst = (
+        found.error.max(),
+        found.command.max(),
+        points[[found.error.argmax(), found.command.argmax()]],
+    )
 
     def good_enough(attained: Array, _: int) -> Array:
         goal = attained * [1 + design.gap, 1 + design.gap, np.inf]
@@ -34,13 +92,13 @@ def certify(problem: Problem, values: dict[str, float], budget: Budget, given: G
         return np.nan_to_num(goal, posinf=1e300)
 
     if command <= limit:
-        peaks = partition(loop, job.share(0.6), "bounding the error", budget.peaks, good_enough)
-        (error, command, _), point = peaks.upper, peaks.points[0]
+        peaks = partition(loop.family, job.share(0.6), "bounding the error", budget.peaks, good_enough, work=_PEAK_WORK)
+        (error, command, _), worst = peaks.upper, peaks.points[:2]
     if command <= 0.999 * limit and error < budget.reach:
-        file.certificate["peak"] = peaks.proof | ({"single_steps": True} if budget.steps else {})
+        file.certificate.update({"peak": peaks.proof} | ({"amplifier": setting.amplifier} if setting.amplifier else {}))
     else:
         advice = "lower the gains or sample faster"
-        file.certificate["sampled"] = sampled_proof(box, sampled_loop(problem, model, gains), job, advice, key="gains")
+        file.certificate["sampled"] = sampled_proof(box, loop.state_matrix, job, advice, key="gains")
         why = (
             f"the command may reach {command:.3g} A, above the limit of {limit:g} A"
             if np.isfinite(command)
@@ -49,36 +107,46 @@ def certify(problem: Problem, values: dict[str, float], budget: Budget, given: G
         file.warnings.append(f"No error bound is proved: {why}. Only stability is.")
         file.figures["void_error_bound"] = Figure(error, "informative", "would hold if the current had no limit", "m")
 
-    add_breakdown(file, budget, loop.attained(point[None])[0])
-    file.figures["worst_parameters"] = Figure([box.named(point)], "checked", "the plant with the largest bound")
-    file.figures["peak_sensitivity"] = Figure(
-        found.sensitivity.max(), "checked", "at the command and at the position sensor"
-    )
-    file.figures["command_noise"] = Figure(found.noise.max(), "checked", "RMS, from both sensors", "A")
-    file.figures["feedforward_limits"] = Figure(
-        [budget.signals.feedforward, budget.signals.feedforward_step],
-        "informative",
-        "the feedforward, and its step per sample, that the proof allows",
-        "A",
-    )
-    file.figures["force_bound"] = Figure(budget.force, "informative", "the force that feedforward may miss", "N")
-    file.figures.update(paper.figures(problem, model, gains, budget, given))
+    places = spectra(problem, loop.closed).items()
+    aims, slowest = within_gaps(0.01, design.sensitivity_max), -found.rate.max()
+    trees = {
+        name: frequency_tree(each, slowest, job, "bounding the sensitivity", aims, _FREQUENCY_WORK)
+        for name, each in places
+    }
+    sensitivity, unmodelled, _ = np.max([tree.upper for tree in trees.values()], axis=0)
+    if np.isfinite(sensitivity):
+        file.certificate["frequency"] = {name: tree.tree for name, tree in trees.items()}
+    else:
+        file.warnings.append("No sensitivity_bound is proved, as the proof over frequency did not close.")
 
-    def review(figures: dict[str, Figure], warnings: list[str]) -> None:
-        if "current_bound" in figures and figures["current_bound"].value > limit:
-            warnings.append(
-                "drive.current_limit holds for the command; the amplifier's overshoot may take the current past it."
-            )
-        bound = figures["error_bound"].value if "error_bound" in figures else None
-        if design.error_max and (bound is None or bound > design.error_max):
-            causes = [name for name in REMEDIES if f"error_from_{name}" in figures]
-            cause = max(causes, key=lambda name: figures[f"error_from_{name}"].value)
-            reached = (
-                warnings[0] if bound is None else f"the bound reached is {bound * 1e6:.4g} µm, most of it from {cause}."
-            )
-            limits = figures["active_limits"].value if "active_limits" in figures else "other gains"
-            raise SpecificationError(
-                f"{reached} It needs {REMEDIES[cause]}, or a change of {limits}", key="design.error_max"
-            )
+    peak = max(found.sensitivity.max(), *(tree.attained[0] for tree in trees.values()))
+    add_figures(file, loop, budget, worst, peak, found.noise.max())
+    file.figures.update(paper.figures(problem, loop.model, loop.gains, setting.lumped, given))
+    worst = np.vstack([worst, *(tree.points[:2, :-1] for tree in trees.values())])
+    draft = Draft(file, lambda figures, warnings: _review(problem, figures, warnings))
+    return Certified(draft, np.unique(worst, axis=0), command, sensitivity, unmodelled)
 
-    return Draft(file, review)
+
+def _review(problem: Problem, figures: dict[str, Figure], warnings: list[str]) -> None:
+    design = problem.design
+    if "current_bound" in figures and figures["current_bound"].value > problem.drive.current_limit:
+        warnings.append(
+            "drive.current_limit holds for the command; the amplifier's overshoot may take the current past it."
+        )
+    if (key := unmodelled_key(problem)) and not ("unmodelled_gain" in figures and figures["unmodelled_gain"].value < 1):
+        raise SpecificationError(
+            "may make the loop unstable, as the weight times T is not shown to stay below 1; run `robustctl design`, "
+            "or use a better model",
+            key=key,
+        )
+    bound = figures["error_bound"].value if "error_bound" in figures else None
+    if design.error_max and (bound is None or bound > design.error_max):
+        causes = [name for name in REMEDIES if f"error_from_{name}" in figures]
+        cause = max(causes, key=lambda name: figures[f"error_from_{name}"].value)
+        reached = (
+            warnings[0] if bound is None else f"the bound reached is {bound * 1e6:.4g} µm, most of it from {cause}."
+        )
+        limits = figures["active_limits"].value if "active_limits" in figures else "other gains"
+        raise SpecificationError(
+            f"{reached} It needs {REMEDIES[cause]}, or a change of {limits}", key="design.error_max"
+        )

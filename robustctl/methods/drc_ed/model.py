@@ -1,27 +1,27 @@
 """The linear sampled loop of DRC+ED. Everything that is not linear enters it as a bounded force."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from ...plants.sampling import with_input_delay, zero_order_hold
-from ...proof.affine import Affine
-from ...proof.blocks import block, matrix
-from ...proof.linear import System, closed_loop_matrix, matrices_of
+from ...files.gain_file import GainFile, law_inputs
+from ...proof.blocks import block
+from ...proof.linear import System, matrices_of
+from ...proof.loop import ClosedLoop
+from ...proof.resolvent import static_gain
 from ...runtime.arithmetic import Numeric
 from ...runtime.document import Json
 from ...runtime.laws import drc_ed as law
-from .current_loop import Electrical, coefficients
+from .current_loop import Electrical, ed_coefficients, gain_and_lag, require_usable
 from .problem import Harmonic, Problem
+from .stage import Sampled
 
-# The inputs and outputs of `error_loop`. A tilde marks a signal less its steady value under the feedforward r.
-FORCE_EARLY, FORCE_LATE, R_STEP, R, POSITION_NOISE, CURRENT_NOISE = range(6)
-# `with_single_steps` adds inputs for what happens only once: a force that lasts one sample, a step in r that the
-# running law sees, and one that comes with the law's first sample.
-PULSE_EARLY, PULSE_LATE, SEEN_STEP, FIRST_STEP = range(6, 10)
-ERROR, SPEED, CURRENT_TILDE, Q_TILDE, APPLIED_TILDE, COMMAND = range(6)
-_FIRST_SAMPLES = 2  # the differentiators make the command peak at once, so these samples are taken one by one
+# The rows of `error_loop`. Each mode's two states follow.
+ERROR, SPEED, CURRENT, COMMAND = range(4)
+# The signals that are held over a sample: a feedforward whose force the stage needs, one whose force it may not need,
+# a force, and the reference's acceleration as it bends the modes.
+NEEDED, DOUBTFUL, FORCE, BENDING = range(4)
 
 
 def friction_constants(problem: Problem, kind: str) -> dict[str, Json]:
@@ -41,15 +41,16 @@ def harmonic_rows(terms: list[Harmonic]) -> list[list[float]]:
 
 def constants(problem: Problem, stored: Mapping[str, Json] | None = None) -> dict[str, Json]:
     """What the law needs besides the gains."""
-    electrical, motor, design, Ts = Electrical.of(problem), problem.motor, problem.design, problem.sample_time
-    result = {
-        "mass": motor.mass.nominal,
-        "force_constant": motor.force_constant.nominal,
-        "b": electrical.loop.b,
-        "z0": electrical.z0,
-        "a34": float(electrical.A[0, 1]),
-        "inverse_gain": electrical.loop.a0 / electrical.loop.b0,
-        "BP": (electrical.B @ electrical.P).tolist(),
+    motor, design, Ts, box = problem.motor, problem.design, problem.sample_time, problem.linear_box
+    require_usable(problem, box.nominal[None])
+    result: dict[str, Json] = {"mass": motor.mass.nominal, "force_constant": motor.force_constant.nominal}
+    if loop := ed_coefficients(problem):
+        electrical = Electrical.of(loop)
+        result |= {"b": loop.b, "z0": electrical.z0, "a34": float(electrical.A[0, 1])}
+        result |= {"inverse_gain": loop.a0 / loop.b0, "BP": (electrical.B @ electrical.P).tolist()}
+    else:
+        result["inverse_gain"] = 1 / gain_and_lag(problem, box.nominal_values)[0]
+    result |= {
         "filters": [design.speed_filter or 2 * Ts, design.demand_filter or 4 * Ts],
         "current_limit": problem.drive.current_limit,
         "cogging": {
@@ -63,95 +64,50 @@ def constants(problem: Problem, stored: Mapping[str, Json] | None = None) -> dic
     return result
 
 
-def controller(model: law.Model, gains: law.Gains, *, exact: bool) -> System:
-    """The runtime's feedback without its limit, from (error, current, r) to the command."""
+def read_law(file: GainFile) -> tuple[law.Model, law.Gains]:
+    stored, fields, Ts = law_inputs(file)
+    return law.Model.read(fields, Ts), law.Gains.read(stored, Ts)
+
+
+def law_matrix(model: law.Model, gains: law.Gains, *, exact: bool) -> Numeric:
+    """The runtime's feedback without its limit, for `ClosedLoop`. The feedforward is the current's reference."""
     model, n = replace(model, limit=None), gains.states
-    u, state = matrices_of(lambda s, w: law.feedback(model, gains, s, w[2], w[0], w[1])[:2], n, 3, exact=exact)
-    return System(state[..., :n], state[..., n:], u[..., :n], u[..., n:], discrete=True)
+    u, state = matrices_of(lambda s, r, y: law.feedback(model, gains, s, r[1], *y)[:2], n, 2, 2, exact=exact)
+    return block([[state], [u]])
 
 
-class SampledMotor:
-    """The plant about the feedforward r, sampled, with states (e, ė, x̃3, q̃) and then the delayed commands.
+def error_loop(
+    stage: Sampled, matrix: Numeric, gains: law.Gains, *, once: bool, static: Callable[[System], Numeric] = static_gain
+) -> System:
+    """The closed loop under the law's `matrix`, with the rows above and the stage's `Columns`."""
+    loop, plant = ClosedLoop(stage.plant, matrix), stage.plant
+    size, entering, loads = loop.size, loop.signals.state, plant.loads.shape[-1]
+    states, (error, current) = np.eye(size), (-loop.error_rows[..., row : row + 1, :] for row in (0, 1))
+    C = block([[error], [states[1:2]], [current], [loop.input_rows], [states[2 : stage.mechanical]]])
+    direct = np.eye(C.shape[-2], 1, -COMMAND) @ loop.signals.input
 
-    ë = (K/m) x̃3 + force/m, where x̃3 = current − r;   x̃3' = −a1 x̃3 + q̃ + b ũ;   q̃' = b0 ũ − a0 x̃3 + (b0 − a0) r.
-    """
+    def held(M: Numeric) -> Numeric:
+        return block([[M[..., 1:2] - M[..., 2:3] * stage.force_constant, M[..., 1 : 2 + loads]]])
 
-    def __init__(self, problem: Problem, values: Mapping[str, Numeric]) -> None:
-        Ts, delay = problem.sample_time, problem.drive.delay
-        b, b0, a1, a0 = coefficients(problem, values)
-        mass = Affine.of(values["mass"])
-        A = matrix([[0, 1, 0, 0], [0, 0, values["force_constant"] / mass, 0], [0, 0, -a1, 1], [0, 0, -a0, 0]])
-        transition, inputs = zero_order_hold(A, matrix([[0, 0], [0, 0], [b, 0], [b0, b0 - a0]]), Ts)
-        (transition, command), pad = with_input_delay(transition, inputs[..., :1], delay), np.eye(4 + delay, 4)
-        self.system = System(transition, command, np.eye(4 + delay)[[0, 2]], np.zeros((2, 1)), discrete=True)
-        self.feedforward: Numeric = pad @ inputs[..., 1:]
-        self.steady = matrix([[0], [0], [1], [a1 - b], *[[1]] * delay])
-        # A force at any instant of a sample acts as a convex mix of kicks at the sample's two ends, and the two
-        # weights average one half. So two inputs, each within the force's bound, cover every waveform exactly.
-        kick = Ts / 2 / mass
-        self.force: Numeric = pad @ matrix([[kick * Ts, 0], [kick, kick], [0, 0], [0, 0]])
-
-    def rounded(self) -> "SampledMotor":
-        """With plain arrays in place of enclosures, for the search."""
-        self.system = self.system.centers()
-        self.feedforward, self.steady, self.force = (
-            Affine.of(M).center for M in (self.feedforward, self.steady, self.force)
+    # As in `signal_gains`, a signal's changes drive the loop through its steady state.
+    B, D = held(entering), held(direct)
+    steady = static(loop.system(B, block([[states], [C]])))
+    none, nothing = np.zeros((size, 2 + loads)), np.zeros((C.shape[-2], 2 + loads))
+    kicks = loop.padded(stage.kicks)
+    parts = [
+        (B, D),
+        (steady[..., :size, :], nothing),
+        (none, D + steady[..., size:, :]),
+        (entering[..., -2:], direct[..., -2:]),
+        (kicks, np.zeros((C.shape[-2], kicks.shape[-1]))),
+    ]
+    if once:
+        # At its first sample the law takes the feedforward as it finds it, so its memory of α is not left behind.
+        memory = (
+            states[:, size - gains.states :]
+            @ np.array([[0.0] * 2 * len(gains.filters) + law.at_rest(replace(gains, filters=()), 0.0, 1.0, 0.0)]).T
         )
-        return self
-
-
-def feedback_part(system: System) -> System:
-    return System(system.A, system.B[..., :2], system.C, system.D[..., :2], discrete=True)
-
-
-def error_loop(plant: SampledMotor, control: System, gains: law.Gains) -> System:
-    """The closed loop, with the inputs and outputs listed at the top of this module.
-
-    All states are taken about their steady values under r, so r drives the loop mainly through its steps.
-    """
-    P, sensors = plant.system, feedback_part(control)
-    n, rest = P.A.shape[-1], np.array(law.at_rest(gains, 0.0, 1.0, 1.0))[:, None]
-    both = np.array([[0.0], [1.0], [1.0]])  # r reaches the law directly, and through the measured current
-    command_r = control.C @ rest + control.D @ both
-    B = block(
-        [
-            [plant.force, -plant.steady, plant.feedforward + P.B @ (command_r - 1.0), P.B @ sensors.D],
-            [np.zeros((len(rest), 2)), -rest, control.A @ rest - rest + control.B @ both, sensors.B],
-        ]
-    )
-    command = [block([[sensors.D @ P.C, sensors.C]]), block([[np.zeros((1, 3)), command_r, sensors.D]])]
-    states = np.eye(n + len(rest))
-    applied = [states[n - 1 : n], np.zeros((1, 6))] if n > 4 else [command[0], command[1] - np.eye(1, 6, R)]
-    C, D = (
-        block([[first], [second], [third]])
-        for first, second, third in zip((states[:4], np.zeros((4, 6))), applied, command)
-    )
-    return System(closed_loop_matrix(P, sensors), B, C, D, discrete=True)
-
-
-def with_single_steps(loop: System, gains: law.Gains) -> System:
-    """`error_loop` with four more inputs, whose peak-to-peak gains bound the peaks after a single unit impulse.
-
-    A response that starts and ends at zero peaks at no more than half of the sum of the sizes of its changes.
-    Those changes are the impulse response of (A, (A − I) B, C, C B). That is loose for the command, so further
-    outputs give it at each of the first samples after the impulse, and then its peak over the later ones.
-    """
-    size = loop.A.shape[-1]
-    # At its first sample the law takes r as it finds it, so the memory of α is not left behind by the step.
-    memory = np.eye(size, gains.states, gains.states - size) @ np.array(law.at_rest(gains, 0.0, 1.0, 0.0))[:, None]
-    impulses = block([[loop.B[..., : R_STEP + 1], loop.B[..., R_STEP : R_STEP + 1] + memory]])
-    command = [loop.C[..., COMMAND:, :]]
-    for _ in range(_FIRST_SAMPLES):
-        command.append(command[-1] @ loop.A)
-    *first, later = command
-    unused = np.zeros((1, PULSE_EARLY))
-    B = block([[loop.B, (loop.A - np.eye(size)) @ impulses * 0.5]])
-    C = block([[loop.C], [np.zeros((len(first), size))], [later]])
-    D = block(
-        [
-            [loop.D, loop.C @ impulses * 0.5],
-            *([unused, row @ impulses] for row in first),
-            [unused, later @ impulses * 0.5],
-        ]
-    )
-    return replace(loop, B=B, C=C, D=D)
+        # A response that starts and ends at zero peaks at no more than half of the sum of the sizes of its changes.
+        impulses = block([[kicks, memory]]) * 0.5
+        parts.append((loop.split.times(impulses) - impulses, C @ impulses))
+    return loop.system(block([[part for part, _ in parts]]), C, block([[part for _, part in parts]]))

@@ -6,16 +6,13 @@ from ...files.gain_file import Figure
 from ...proof.linear import System
 from ...proof.peak_gain import peak_gains
 from ...runtime.laws import drc_ed as law
-from .budget import Budget
-from .current_loop import Electrical, coefficients
-from .problem import GainsSection, Problem
+from .current_loop import Coefficients, Electrical, coefficients, has_the_papers_form
+from .lumped import Lumped
+from .problem import Problem, Rates
 
 
 def _force_constants(problem: Problem) -> tuple[float, float]:
-    ripple, (low, high) = (
-        sum(abs(term.amplitude) for term in problem.motor.ripple),
-        problem.motor.force_constant.range,
-    )
+    ripple, (low, high) = problem.motor.total_ripple, problem.motor.force_constant.range
     return low * (1 - ripple), high * (1 + ripple)
 
 
@@ -25,11 +22,11 @@ def _weakest(problem: Problem) -> float:
     return _force_constants(problem)[0] / motor.force_constant.nominal * motor.mass.nominal / motor.mass.range[1]
 
 
-def rate_of(problem: Problem, budget: Budget, given: GainsSection) -> float | None:
+def rate_of(problem: Problem, lumped: Lumped, given: Rates) -> float | None:
     """k, given as such or by (40). Without k_s, the two terms are taken equal, which is close to the best split."""
     if given.epsilon is None:
         return given.k
-    robust = budget.force**2 / (4 * given.epsilon)
+    robust = lumped.force**2 / (4 * given.epsilon)
     return ((given.k_s or robust) + robust) / _weakest(problem)
 
 
@@ -48,19 +45,23 @@ def _model_error(problem: Problem, electrical: Electrical) -> float:
     return worst
 
 
-def figures(
-    problem: Problem, model: law.Model, gains: law.Gains, budget: Budget, given: GainsSection
-) -> dict[str, Figure]:
+def figures(problem: Problem, model: law.Model, gains: law.Gains, lumped: Lumped, given: Rates) -> dict[str, Figure]:
     def shown(value: object, meaning: str, unit: str = "") -> Figure:
         return Figure(value, "informative", meaning, unit)
 
-    electrical, D, mass = Electrical.of(problem), budget.force, problem.motor.mass.range[0]
+    D, mass = lumped.force, problem.motor.mass.range[0]
     result = {
         "pid": shown(list(gains.pid(model)), "Kp, Ki and Kd of the first stage"),
         "K_S": shown(gains.k / model.force_constant, "the gain (40) on s"),
+        "force_bound": shown(D, "the force that feedforward may miss: the paper's δM", "N"),
+        "feedforward_limits": shown(
+            [lumped.feedforward, lumped.feedforward_step], "the feedforward, and its step per sample", "A"
+        ),
     }
-    if gains.eta is None:
+    if gains.eta is None or not has_the_papers_form(problem):
         return result
+
+    electrical = Electrical.of(Coefficients(*map(float, coefficients(problem, problem.linear_box.nominal_values))))
 
     # With w1 = 1, choose k_s and w2 for the least bound on |s|.
     total, (low, high) = gains.k * _weakest(problem), _force_constants(problem)
@@ -69,9 +70,7 @@ def figures(
     ]
     epsilon = D**2 / (4 * (total - k_s))
     w2 = low * high / (4 * k_s) * (1 + np.geomspace(1e-3, 1e3, 400))  # all meet condition (38)
-    delta = _model_error(problem, electrical) * (
-        budget.signals.feedforward_step / model.Ts + gains.pid(model)[2] * D / mass
-    )
+    delta = _model_error(problem, electrical) * (lumped.feedforward_step / model.Ts + gains.pid(model)[2] * D / mass)
     least = np.min([(k_s * K / low + w2) / 2 - np.hypot((k_s * K / low - w2) / 2, K / 2) for K in (low, high)], axis=0)
     radius = np.sqrt((epsilon + w2 * delta**2 / gains.eta) / least)
     surface = radius * np.sqrt(np.maximum(1, 2 * w2 * np.linalg.eigvalsh(electrical.P)[-1]))

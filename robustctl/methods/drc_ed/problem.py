@@ -1,11 +1,14 @@
 """The problem file of DRC+ED. Units are SI."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
-from ...errors import InputError, suggestion
-from ...files.names import require_names
+from ...errors import InputError, located, suggestion
+from ...files.filters import Notches, require_below_nyquist
+from ...files.names import names_used, require_names
 from ...files.problem_file import DesignSection, ProblemBase
 from ...files.values import (
     AsKeyword,
@@ -14,6 +17,7 @@ from ...files.values import (
     NonNegative,
     Number,
     Numbers,
+    OneOrMore,
     Positive,
     Positives,
     Section,
@@ -21,13 +25,15 @@ from ...files.values import (
 )
 from ...plants.description import Plant
 from ...plants.motions import Motion
-from ...plants.parameters import Parameters, PositiveQuantity, between, box_of
+from ...plants.parameters import MAX_UNCERTAIN, Parameters, PositiveQuantity, Quantity, Tolerance, between, box_of
+from ...plants.transfer import require_weight
 from ...proof.box import Box
 from ...runtime.document import Json
+from ...runtime.expression import parse
+from ...runtime.laws.filters import MAX_NOTCHES
 
 Percent = Annotated[NonNegative, Field(le=100)]
-_LINEAR = ("mass", "force_constant")
-_MOTOR_NAMES = (*_LINEAR, "friction", "cogging")
+MAX_LOOP_ORDER = 12
 
 
 class Harmonic(Section):
@@ -41,12 +47,59 @@ class Harmonic(Section):
 Harmonics = Annotated[list[Harmonic], Field(max_length=24)]
 
 
+class Mode(Section):
+    """A resonance, which adds share/(mass·(s² + 2·damping·ω s + ω²)) to the response from force to position."""
+
+    frequency: PositiveQuantity | None = None  # rad/s
+    frequency_hz: PositiveQuantity | None = None
+    damping: PositiveQuantity
+    share: Quantity
+
+
 class Motor(Section):
     mass: PositiveQuantity
     force_constant: PositiveQuantity
     pitch: Positive
     ripple: Harmonics = []
     disturbance: NonNegative = 0.0
+    modes: Annotated[list[Mode], OneOrMore, Field(max_length=MAX_NOTCHES)] | None = None
+    unmodelled: Entry | None = None
+
+    @property
+    def total_ripple(self) -> float:
+        return sum(abs(term.amplitude) for term in self.ripple)
+
+    @property
+    def quantities(self) -> dict[str, Tolerance]:
+        """Those of the linear loop, by their names in the box."""
+        modes = enumerate(self.modes or [], start=1)
+        own = {f"mode{j}_{name}": quantity for j, mode in modes for name, quantity in vars(mode).items() if quantity}
+        return {"mass": self.mass, "force_constant": self.force_constant, **own}
+
+
+class CurrentLoop(Plant):
+    """From the command to the current. `bandwidth_hz` stands for a first-order lag."""
+
+    bandwidth_hz: PositiveQuantity | None = None
+
+    def checked(self, parameters: Mapping[str, Tolerance]) -> Self:
+        if not self.bandwidth_hz:
+            loop = self.resolved(parameters, "current_loop", companion=len(self.den or []) == 3)
+        elif self.given() or self.vertices or self.tf or self.num or self.den or self.time == "discrete":
+            raise InputError("cannot be given beside a model of the loop; keep one", key="current_loop.bandwidth_hz")
+        else:
+            own, speed = {"bandwidth_hz": self.bandwidth_hz}, "2*pi*bandwidth_hz"
+            lag = self.replaced(A=[[f"-{speed}"]], B=[[speed]], C=[[1.0]]).resolved(
+                {**parameters, **own}, "current_loop"
+            )
+            loop = lag.replaced(A=None, B=None, C=None)
+            loop._model = replace(lag.model, hull=own)
+        loop.require_only(("D", "time", "delay", "dead_time", "unmodelled"), "drc-ed's current loop", "current_loop")
+        if loop.model.sizes[1:] != (1, 1) or loop.model.sizes.states > MAX_LOOP_ORDER:
+            raise InputError(
+                f"should have one input, one output and at most {MAX_LOOP_ORDER} states", key="current_loop"
+            )
+        return loop
 
 
 class Cogging(Section):
@@ -80,7 +133,7 @@ class Drive(Section):
     delay: Annotated[Count, Field(le=4)] = 1
 
 
-class GainsSection(Section):
+class Rates(Section):
     k: Positive | None = None
     epsilon: Positive | None = None
     k_s: Positive | None = None
@@ -95,8 +148,14 @@ class GainsSection(Section):
             raise InputError("needs epsilon, with which it sets k", key=f"{table}.k_s")
 
 
-class DesignSettings(GainsSection, DesignSection):
+class GainsSection(Rates):
+    notches: Notches | None = None
+    low_pass_hz: Positive | None = None
+
+
+class DesignSettings(Rates, DesignSection):
     ed: bool = True
+    filter: Annotated[Literal["none", "notch", "low-pass"], AsKeyword] | None = None
     sensitivity_max: Annotated[Positive, Field(gt=1)] = 2.0
     noise_max: Positive = 0.1
     error_max: Positive | None = None
@@ -117,7 +176,7 @@ class Problem(ProblemBase):
     motor: Motor
     cogging: Cogging = Field(default_factory=Cogging)
     friction: Friction = Field(default_factory=Friction)
-    current_loop: Plant
+    current_loop: CurrentLoop
     drive: Drive
     motion: Motion
     design: DesignSettings = Field(default_factory=DesignSettings)
@@ -127,11 +186,10 @@ class Problem(ProblemBase):
     @property
     def linear_box(self) -> Box:
         """The parameters of the linear loop. Friction and cogging reach it only as a bounded force."""
-        loop, motor = (
-            self.current_loop.box(self.parameters),
-            box_of({name: getattr(self.motor, name) for name in _LINEAR}),
-        )
-        return Box({**loop.nominal_values, **motor.nominal_values}, {**loop.ranges, **motor.ranges})
+        loop = self.current_loop.box(self.parameters)
+        weighted = box_of(self.parameters, names_used(self.motor.unmodelled))
+        motor = box_of(self.motor.quantities)
+        return Box({**loop.nominal_values, **motor.nominal_values}, {**loop.ranges, **weighted.ranges, **motor.ranges})
 
     @property
     def box(self) -> Box:
@@ -142,36 +200,38 @@ class Problem(ProblemBase):
         return Box({**linear.nominal_values, **factors.nominal_values}, {**linear.ranges, **factors.ranges})
 
     def expressions(self) -> list[Json]:
-        return [self.current_loop.expressions(), self.simulation.disturbance]
+        return [self.current_loop.expressions(), self.motor.unmodelled, self.simulation.disturbance]
 
     def resolved(self) -> Self:
-        for name in sorted(self.parameters.keys() & {*_MOTOR_NAMES, "x", "v"}):
+        taken = {*self.motor.quantities, "friction", "cogging", "x", "v"}
+        for name in sorted(
+            self.parameters.keys() & (taken | {"bandwidth_hz"} if self.current_loop.bandwidth_hz else taken)
+        ):
             raise InputError("is a name that this method uses itself; rename it", key=f"parameters.{name}")
-        problem = self.replaced(current_loop=self._resolved_current_loop(), friction=self._resolved_friction())
+        problem = self.replaced(
+            current_loop=self.current_loop.checked(self.parameters), friction=self._resolved_friction()
+        )
         problem._require_consistent()
         return problem
 
     def _require_consistent(self) -> None:
-        if len(self.linear_box.ranges) > 8:
+        if len(self.linear_box.ranges) > MAX_UNCERTAIN:
             raise InputError(
-                "has too many uncertain entries; the limit is 8, with mass and force constant", key="parameters"
+                f"has too many uncertain entries; the limit is {MAX_UNCERTAIN}, with those of the motor and its modes",
+                key="parameters",
             )
-        if sum(abs(term.amplitude) for term in self.motor.ripple) >= 1:
+        self._require_stage()
+        if self.motor.total_ripple >= 1:
             raise InputError(
                 "is a fraction of the force constant, and should add up to less than 1", key="motor.ripple"
             )
-        if sum(kind is not None for kind in vars(self.motion).values()) != 1:
-            raise InputError("needs exactly one of move, cam and csv", key="motion")
-        if self.motion.csv and len(self.motion.csv.rows[0]) != 2:
-            raise InputError(
-                'needs one column of positions beside the time; name it, as in csv = { file = "…", columns = ["…"] }',
-                key="motion.csv",
-            )
+        self.motion.require_one_kind()
         self.design.require_one_rate("design")
         if self.design.eta and not self.design.ed:
             raise InputError("has no effect with ed = false; remove one of them", key="design.eta")
         if self.gains:
             self.gains.require_one_rate("gains")
+            require_below_nyquist(self.gains.notches, self.gains.low_pass_hz, self.sample_time, "gains")
             given = {"k": self.gains.k or self.gains.epsilon, "psi0": self.gains.psi0, "psi1": self.gains.psi1}
             for name in (name for name, value in given.items() if not value):
                 raise InputError("is missing; give k (or epsilon), psi0 and psi1, and eta for ED", key=f"gains.{name}")
@@ -180,12 +240,22 @@ class Problem(ProblemBase):
             raise InputError(f"is not a parameter; {suggestion(name, names)}", key=f"simulation.plant.{name}")
         require_names(self.simulation.disturbance, [*self.parameters, "t", "x", "v"], "simulation.disturbance")
 
-    def _resolved_current_loop(self) -> Plant:
-        loop = self.current_loop.resolved(self.parameters, "current_loop", companion=True)
-        loop.require_only((), "drc-ed's current loop", "current_loop")
-        if loop.model.sizes != (2, 1, 1):
-            raise InputError("should be of second order, with one zero, one input and one output", key="current_loop")
-        return loop
+    def _require_stage(self) -> None:
+        motor = self.motor
+        for place, mode in enumerate(motor.modes or []):
+            if (mode.frequency is None) == (mode.frequency_hz is None):
+                raise InputError("needs either frequency, in rad/s, or frequency_hz", key=f"motor.modes[{place}]")
+        if self.design.filter == "notch" and not motor.modes:
+            raise InputError("needs motor.modes, which say where a notch belongs", key="design.filter")
+        require_names(motor.unmodelled, [*self.parameters, "s"], "motor.unmodelled")
+        if motor.unmodelled is not None:
+            with located(key="motor.unmodelled"):
+                require_weight(parse(motor.unmodelled).tree, self.parameters)
+            if self.current_loop.unmodelled is not None:
+                raise InputError(
+                    "cannot be given beside current_loop.unmodelled, as each is proved alone; keep the larger one",
+                    key="motor.unmodelled",
+                )
 
     def _resolved_friction(self) -> Friction:
         friction = self.friction

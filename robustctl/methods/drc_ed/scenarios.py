@@ -1,6 +1,5 @@
-"""The nonlinear motor that a DRC+ED controller is simulated against."""
+"""The runs on which a DRC+ED controller is tried."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -9,29 +8,30 @@ import numpy as np
 
 from ...files.gain_file import GainFile, control_law
 from ...plants.motions import Profile, profiles
+from ...proof.linear import growth_rate
+from ...proof.loop import ClosedLoop
 from ...proof.responses import powers
 from ...proof.rounding import Array
-from ...runtime.arithmetic import Numeric, Vector
-from ...runtime.document import Fields
-from ...runtime.expression import parse
-from ...runtime.law import split
-from ...runtime.laws.forces import Cogging, Friction, harmonics
+from ...runtime.arithmetic import Numeric
 from ...search.margins import Loop
-from ...simulation.integration import runge_kutta, substeps
+from ...simulation.closed_loop import run_loop
 from ...simulation.scenario import Scenario, SimulatedPlant, SimulationOptions, figure_value, labelled, worst_point
-from ...simulation.signals import quantised, sample_times
-from . import model
-from .budget import Budget
-from .check import family, read_law
-from .current_loop import coefficients
+from ...simulation.signals import sample_times
+from .model import law_matrix, read_law
 from .problem import Problem, SimulationSection
+from .simulated_plant import motor_plant
+from .stage import Stage
 
 OPTIONS = ("worst_case", "compare")
+_TIME_CONSTANTS = 10  # of the slowest mode, over which the worst force builds up
+
+
+def _closed(problem: Problem, file: GainFile, values: Mapping[str, float]) -> ClosedLoop:
+    return ClosedLoop(Stage(problem).plant(values).centers(), law_matrix(*read_law(file), exact=False))
 
 
 def loop(problem: Problem, file: GainFile, point: Array) -> Loop:
-    control = model.feedback_part(model.controller(*read_law(file), exact=False))
-    return Loop(model.SampledMotor(problem, problem.box.values(point)).rounded().system, control)
+    return replace(Loop.of(_closed(problem, file, problem.box.values(point))), tracking=None)
 
 
 def scenarios(problem: Problem, file: GainFile, options: SimulationOptions) -> list[Scenario]:
@@ -46,7 +46,7 @@ def scenarios(problem: Problem, file: GainFile, options: SimulationOptions) -> l
         input_unit="A",
     )
     if options.worst_case:
-        return [_worst_case(problem, file, scenario, options)]
+        return [_worst_case(problem, file, scenario, options, name) for name in ("error", "command")]
     box, given, Ts = problem.box, problem.simulation.plant, problem.sample_time
 
     def following(profile: Profile, changes: Mapping[str, float], name: str = "", **rest: Numeric) -> Scenario:
@@ -56,7 +56,7 @@ def scenarios(problem: Problem, file: GainFile, options: SimulationOptions) -> l
             settle = 0.0 if profile.pieces[0, 1:].any() else min(profile.breaks[1], len(reference) * Ts) / 2
 
         def plant(values: Mapping[str, float]) -> SimulatedPlant:
-            return _plant(problem, {**values, **changes}, reference, options.seed)
+            return motor_plant(problem, {**values, **changes}, reference, options.seed)
 
         return scenario(plant, label=labelled(profile.label, name), settle=settle, **rest)
 
@@ -73,68 +73,36 @@ def scenarios(problem: Problem, file: GainFile, options: SimulationOptions) -> l
 
 
 def _worst_case(
-    problem: Problem, file: GainFile, scenario: Callable[..., Scenario], options: SimulationOptions
+    problem: Problem, file: GainFile, scenario: Callable[..., Scenario], options: SimulationOptions, name: str
 ) -> Scenario:
-    """The whole force budget, switched by the sign of the impulse response, on a motor at rest."""
-    (constants, gains), box = read_law(file), problem.linear_box
-    point = worst_point(file, box, 0)
-    budget = Budget.of(problem, constants, single_steps=problem.motion.csv is not None)
-    system = family(problem, constants, gains, budget).at(point[None])
-    slowest = -np.log(abs(np.linalg.eigvals(system.A[0])).max())
-    count = len(sample_times(options.duration or (14 / slowest + 10) * problem.sample_time, problem.sample_time))
-    entry = system.B[..., :2].sum(axis=-1, keepdims=True)
-    response = powers([system.A[None]], entry[None], count)[0, 0, model.ERROR, 0]
-    force = np.roll(np.sign(response[::-1]), -1) * budget.force
-    values = {**box.values(point), "friction": 0.0, "cogging": 0.0}
-    quiet = problem.model_copy(update={"simulation": SimulationSection()})
-    no_cogging = {**file.runtime["cogging"], "harmonics": [], "polynomial": []}
-    return scenario(
-        lambda _: _plant(quiet, values, np.zeros((count, 3)), options.seed, force),
-        label="worst-case force",
-        point=np.array([values[name] for name in problem.box.names]),
-        law=control_law(replace(file, runtime={**file.runtime, "cogging": no_cogging})),
+    """The fastest motion, with dry friction, the disturbance and the sensors' errors at their bounds.
+
+    They switch with the signs of their impulse responses, so as to add to the error, or the command, at the instant
+    where the motion alone makes it largest.
+    """
+    box, Ts, friction = problem.box, problem.sample_time, problem.friction
+    figure = "worst_command_parameters" if name == "command" and file.format_version > 1 else "worst_parameters"
+    values = box.values(box.high) | problem.linear_box.values(worst_point(file, problem.linear_box, 0, figure))
+    force = max(friction.coulomb, friction.static or 0.0) * values["friction"] + problem.motor.disturbance
+    smooth = problem.replaced(simulation=SimulationSection(), friction=friction.replaced(coulomb=0.0, static=0.0))
+    closed, motion = _closed(problem, file, values), profiles(problem.motion, Ts)[-1]
+    memory = int(_TIME_CONSTANTS / max(-float(growth_rate(closed.A, discrete=True)), 1e-9)) + 10
+    lead = len(sample_times(2 * memory * Ts, Ts))  # the start-up dies out in the first half of it
+    reference = motion.at(sample_times(options.duration or motion.duration, Ts))
+    reference = np.vstack([np.tile(reference[0] * [1, 0, 0], (lead, 1)), reference])
+    drive = np.zeros((len(reference), 3))
+    alone = run_loop(control_law(file), motor_plant(smooth, values, reference, options.seed, drive))
+
+    signals, entering = closed.signals, [2, -2, -1]  # the force and the two sensors' errors
+    sizes = [force, problem.drive.encoder_resolution / 2, problem.drive.current_noise]
+    signal, row, direct = (
+        (alone.u, closed.input_rows, signals.input)
+        if name == "command"
+        else (alone.r - alone.y, closed.error_rows, signals.error)
     )
-
-
-def _plant(
-    problem: Problem, values: Mapping[str, float], reference: Array, seed: int, push: Array | None = None
-) -> SimulatedPlant:
-    """States: position, speed, current, the amplifier's second state, delayed commands, Maxwell elements."""
-    Ts, motor, drive, count = problem.sample_time, problem.motor, problem.drive, len(reference)
-    b, b0, a1, a0 = map(float, coefficients(problem, values))
-    mass, ripple = values["mass"], model.harmonic_rows(motor.ripple)
-    cogging = Cogging(motor.pitch, model.harmonic_rows(problem.cogging.harmonics), problem.cogging.polynomial)
-    friction = Friction.read(Fields(model.friction_constants(problem, problem.simulation.friction)))
-    disturbance = parse(problem.simulation.disturbance)
-    stiffness = values["friction"] * sum(k for k, _ in friction.elements)
-    slope = (
-        0.0 if friction.elements else values["friction"] * max(friction.coulomb, friction.static) * friction.sharpness
-    )
-    steps = substeps(Ts, slope / mass, a1, math.sqrt(a0), 4 * math.sqrt(stiffness / mass))
-
-    def advance(state: Vector, w: Vector, u: Vector) -> Vector:
-        x, waiting, elements = split(state, 4, drive.delay, friction.states)
-        *waiting, command = *u, *waiting
-
-        def rate(now: Vector, part: float) -> Vector:
-            position, speed, current, q = now
-            force = values["force_constant"] * (1 + harmonics(ripple, motor.pitch, position)) * current
-            force -= values["cogging"] * cogging.force(position)
-            force -= values["friction"] * friction.force(elements, speed, position - x[0], part * Ts)[0]
-            force += w[5] + disturbance({**values, "t": w[3] + part * Ts, "x": position, "v": speed})
-            return [speed, force / mass, q - a1 * current + b * command, b0 * command - a0 * current]
-
-        after = runge_kutta(rate, x, Ts, steps)
-        return [*after, *waiting, *friction.force(elements, after[1], after[0] - x[0], Ts)[1]]
-
-    noise = np.random.default_rng(seed).uniform(-1, 1, count) * drive.current_noise
-    holding = values["cogging"] * cogging.force(float(reference[0, 0])) / values["force_constant"]
-    command = holding * a0 / b0
-    return SimulatedPlant(
-        [reference[0, 0], 0.0, holding, a1 * holding - b * command, *[command] * drive.delay, *[0.0] * friction.states],
-        np.column_stack([reference, np.arange(count) * Ts, noise, np.zeros(count) if push is None else push]),
-        lambda x, w: [w[:3], [quantised(x[0], drive.encoder_resolution)], [x[2] + w[4]]],
-        advance,
-        lambda x, w: (w[:1], x[:1]),
-        lambda x, w, u: abs(disturbance({**values, "t": w[3], "x": x[0], "v": x[1]})) > motor.disturbance,
-    )
+    states = powers([closed.A[None, None]], signals.state[None, None][..., entering], memory)[0, 0]
+    responses = np.vstack([direct[0, entering], np.tensordot(row[0], states, 1).T])
+    end = lead + int(abs(signal[lead:, 0]).argmax())
+    drive[end - memory : end + 1] = np.sign(responses[::-1] * signal[end, 0]) * sizes
+    run = partial(motor_plant, smooth, reference=reference[: end + memory], seed=0, drive=drive[: end + memory])
+    return scenario(run, label=f"worst {name}", point=np.array([values[key] for key in box.names]), settle=memory * Ts)

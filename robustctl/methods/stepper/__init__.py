@@ -9,7 +9,7 @@ from .problem import Problem
 
 class Stepper:
     problem_type = Problem
-    headline = ("peak_error", "sampled_radius")
+    headline = ("peak_error", "static_error", "peak_current", "rms_current", "sampled_radius")
     trade_off = ("peak_voltage", "peak_error")
 
     def designer(self) -> Designer[Problem]:

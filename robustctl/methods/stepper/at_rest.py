@@ -15,7 +15,7 @@ from .problem import Problem
 def linear_loop(problem: Problem, gains: law.Gains, values: Mapping[str, Numeric], Ts: float | None = None) -> Loop:
     Ts = Ts or problem.sample_time
     return Loop(
-        linear_plant(Motor.at(problem, values), Ts).centers(),
+        linear_plant(problem, values, Ts).centers(),
         linear_controller(gains, Motor.nominal(problem).gamma, Ts).centers(),
     )
 

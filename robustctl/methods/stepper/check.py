@@ -10,14 +10,14 @@ from ...proof.family import Values
 from ...proof.linear import closed_loop_matrix
 from ...runtime.arithmetic import Numeric
 from ...runtime.laws import stepper as law
-from .model import Motor, constants, linear_controller, linear_plant
+from .model import constants, linear_controller, linear_plant
 from .problem import Problem
 
 __all__ = ["check", "constants", "requirements"]
 
 ASSUMES = (
     "constant parameters in the box; the sampled loop linearised at rest {where}, less the adaptation states, "
-    "with no load, cogging, quantisation or delay; it says nothing of large errors or of motion"
+    "with no load, cogging or quantisation, and {delay}; it says nothing of large errors or of motion"
 )
 
 
@@ -36,15 +36,23 @@ def linear_box(problem: Problem) -> Box:
 def sampled_loop(problem: Problem, file: GainFile) -> Callable[[Values], Numeric]:
     stored, fields, Ts = law_inputs(file)
     controller = linear_controller(law.Gains.read(stored), fields.positive("gamma"), Ts)
-    return lambda values: closed_loop_matrix(linear_plant(Motor.at(problem, values), Ts), controller)
+    return lambda values: closed_loop_matrix(linear_plant(problem, values, Ts), controller)
 
 
 def requirements(problem: Problem, file: GainFile) -> list[Requirement]:
-    return [Requirement("design.error_max", problem.design.error_max, ("peak_error",), simulated=True)]
+    return [
+        Requirement("design.error_max", problem.design.error_max, ("peak_error",), simulated=True),
+        Requirement(*problem.current_limit, ("peak_current",), simulated=True),
+        Requirement("motor.rated_current", problem.motor.rated_current, ("rms_current",), simulated=True),
+    ]
 
 
 def check(problem: Problem, file: GainFile, allowance: Allowance) -> dict[str, Bound]:
     where = "at any angle" if same_at_every_angle(law.Gains.read(law_inputs(file)[0])) else "at angle zero only"
     return sampled_radius(
-        linear_box(problem), sampled_loop(problem, file), file, ASSUMES.format(where=where), allowance
+        linear_box(problem),
+        sampled_loop(problem, file),
+        file,
+        ASSUMES.format(where=where, delay="drive.delay" if problem.drive.delay else "no delay"),
+        allowance,
     )

@@ -12,6 +12,7 @@ from ...runtime.laws import stepper as law
 from .at_rest import corner_values, damping, linear_loop
 from .model import Motor, constants, count_angle
 from .problem import Problem
+from .scenarios import Hardware
 from .trials import trial
 
 
@@ -47,6 +48,14 @@ def linear_figures(problem: Problem, gains: law.Gains) -> dict[str, Figure]:
         ),
         "resistance_tolerance": Figure(tolerated, "checked", "true over assumed resistance that is stable at rest"),
     }
+    # At rest the winding is a resistance, and the law a static gain.
+    motors, stiffness = Motor.at(problem, corners), abs(loop.controller.response(np.ones(1)).item())
+    figures["static_error"] = Figure(
+        float(np.max(abs(motors.load) * motors.gamma / (motors.k1 * stiffness))),
+        "checked",
+        "at rest under motor.load, over the corners",
+        "rad",
+    )
     if count := count_angle(problem):
         figures["voltage_per_count"] = Figure(
             abs(loop.controller.D).item() * count, "checked", "the kick from one encoder count, at rest", "V"
@@ -61,7 +70,7 @@ def _recovery(problem: Problem, gains: law.Gains, values: dict[str, float], star
     signals = np.column_stack([np.full(count, start), np.zeros((count, 3)), np.arange(count) * problem.sample_time])
 
     def left(offset: float) -> float:
-        run = trial(problem, gains, values, signals, offset=offset)
+        run = trial(problem, gains, values, signals, Hardware(problem.drive.delay or 0), offset=offset)
         return np.inf if run.faulted else float(abs(run.errors[-count // 10 :]).max())
 
     floor = min(2 * left(0.0) + 2 * count_angle(problem), 0.25 / problem.motor.teeth)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...plants.sampling import zero_order_hold
+from ...plants.sampling import with_input_delay, zero_order_hold
 from ...proof.affine import Affine
 from ...proof.blocks import matrix
 from ...proof.linear import System
@@ -33,7 +33,10 @@ class Motor:
     @staticmethod
     def at(problem: Problem, p: Mapping[str, Numeric]) -> "Motor":
         teeth, field, J = problem.motor.teeth, problem.motor.field_current, p["inertia"]
-        k3 = p["torque_constant"] if "torque_constant" in p else p["mutual_inductance"] * field * teeth
+        if "holding_torque" in p:  # with the rated current in both phases
+            k3 = p["holding_torque"] / (math.sqrt(2) * (problem.motor.rated_current or math.nan))
+        else:
+            k3 = p["torque_constant"] if "torque_constant" in p else p["mutual_inductance"] * field * teeth
         cogging = p.get("cogging", p.get("cogging_inductance", 0.0) * 2 * teeth * field**2)
         return Motor(
             k3 / J / p["inductance"],
@@ -77,10 +80,12 @@ def count_angle(problem: Problem) -> float:
     return 2 * math.pi / 2**problem.drive.encoder_bits if problem.drive.encoder_bits else 0.0
 
 
-def linear_plant(motor: Motor, Ts: float) -> System:
-    """From u2 to the angle, at rest at angle zero with no load or cogging. The last state is the idle phase's."""
+def linear_plant(problem: Problem, values: Mapping[str, Numeric], Ts: float) -> System:
+    """From u2 to the angle, at rest at angle zero with no load or cogging. The fourth state is the idle phase's."""
+    motor, delay = Motor.at(problem, values), problem.drive.delay or 0
     A = matrix([[0, 1, 0, 0], [0, -motor.k2, motor.k1, 0], [0, -motor.k3, -motor.gamma, 0], [0, 0, 0, -motor.gamma]])
-    return System(*zero_order_hold(A, np.eye(4, 1, -2), Ts), np.eye(1, 4), np.zeros((1, 1)), discrete=True)
+    A, B = with_input_delay(*zero_order_hold(A, np.eye(4, 1, -2), Ts), delay)
+    return System(A, B, np.eye(1, 4 + delay), np.zeros((1, 1)), discrete=True)
 
 
 def linear_controller(gains: law.Gains, gamma: float, Ts: float) -> System:

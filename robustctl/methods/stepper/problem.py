@@ -8,14 +8,18 @@ from ...errors import InputError
 from ...files.names import require_names
 from ...files.problem_file import DesignSection, ProblemBase
 from ...files.values import Count, Entry, NonNegative, Positive, Section
+from ...plants.motions import Rotation
 from ...plants.parameters import NonNegativeQuantity, PositiveQuantity, Quantity, box_of, exactly
 from ...proof.box import Box
 
 
 class Motor(Section):
-    """The torque constant and cogging are given as such, or through the paper's inductances."""
+    """The torque constant and cogging are given as such, in a datasheet's terms, or as the paper's inductances."""
 
-    teeth: Annotated[Count, Field(ge=1, le=1000)]
+    teeth: Annotated[Count, Field(ge=1, le=1000)] = 0  # follows from the step angle if it is left out
+    step_angle: Annotated[Positive, Field(ge=0.09, le=90)] | None = None  # degrees
+    holding_torque: PositiveQuantity | None = None
+    rated_current: Positive | None = None
     resistance: PositiveQuantity
     inductance: PositiveQuantity
     inertia: PositiveQuantity
@@ -32,6 +36,8 @@ class Motor(Section):
 class Drive(Section):
     voltage: Positive | None = None
     encoder_bits: Annotated[Count, Field(ge=4, le=40)] | None = None
+    delay: Annotated[Count, Field(le=4)] | None = None
+    current_limit: Positive | None = None
 
 
 class Trajectory(Section):
@@ -73,12 +79,15 @@ class RuntimeSection(Section):
 class SimulationSection(Section):
     initial_error: Annotated[float, Field(gt=-1e3, lt=1e3)] = 0.0
     settle: NonNegative = 0.0
+    encoder_offset: Annotated[float, Field(ge=-1, le=1)] | None = None  # counts
+    truncate: bool | None = None
 
 
 class Problem(ProblemBase):
     motor: Motor
     drive: Drive = Field(default_factory=Drive)
-    trajectory: Trajectory
+    trajectory: Trajectory | None = None
+    motion: Rotation | None = None
     design: DesignSettings = Field(default_factory=DesignSettings)
     gains: GainsSection | None = None
     runtime: RuntimeSection = Field(default_factory=RuntimeSection)
@@ -88,14 +97,42 @@ class Problem(ProblemBase):
     def box(self) -> Box:
         return box_of({name: value for name, value in vars(self.motor).items() if hasattr(value, "nominal")})
 
+    @property
+    def current_limit(self) -> tuple[str, float | None]:
+        """The limit on the peak of a phase's current, and its key."""
+        if self.drive.current_limit:
+            return "drive.current_limit", self.drive.current_limit
+        return "motor.rated_current", self.motor.rated_current
+
     def resolved(self) -> Self:
         motor = self.motor
-        if (motor.torque_constant is None) == (motor.mutual_inductance is None):
-            raise InputError("give it or mutual_inductance, but not both", key="motor.torque_constant")
+        if sum(key is not None for key in (motor.torque_constant, motor.holding_torque, motor.mutual_inductance)) != 1:
+            raise InputError(
+                "give exactly one of it, holding_torque and mutual_inductance", key="motor.torque_constant"
+            )
+        if motor.holding_torque and not motor.rated_current:
+            raise InputError("is missing; holding_torque is stated at that current", key="motor.rated_current")
         if motor.cogging and motor.cogging_inductance:
             raise InputError("give it or cogging_inductance, but not both", key="motor.cogging")
         require_names(motor.load_shape, ["x", "t"], "motor.load_shape")
-        require_names(self.trajectory.reference, ["t"], "trajectory.reference")
-        if self.gains and self.gains.c4 is None:
-            return self.replaced(gains=self.gains.replaced(c4=self.gains.c3))
-        return self
+        if (self.trajectory is None) == (self.motion is None):
+            raise InputError("give either it or [motion]", key="trajectory")
+        if self.trajectory:
+            require_names(self.trajectory.reference, ["t"], "trajectory.reference")
+        if self.motion:
+            self.motion.require_one_kind()
+        gains = self.gains and self.gains.replaced(c4=self.gains.c4 or self.gains.c3)
+        return self.replaced(motor=motor.replaced(teeth=self._teeth()), gains=gains)
+
+    def _teeth(self) -> int:
+        """Two phases make four steps for each tooth."""
+        teeth, angle = self.motor.teeth, self.motor.step_angle
+        if not angle:
+            if not teeth:
+                raise InputError("is missing; give it, or step_angle in degrees", key="motor.teeth")
+            return teeth
+        if abs(90 / angle - (whole := teeth or round(90 / angle))) > 0.01:
+            raise InputError(
+                f"should be 90° over the number of teeth, such as {90 / whole:.4g}", key="motor.step_angle"
+            )
+        return whole

@@ -13,12 +13,13 @@ from ...runtime.laws.stepper import Gains
 from .at_rest import corner_values, damping
 from .model import Motor, count_angle, linear_controller, linear_plant
 from .problem import Problem
-from .trials import trial
+from .trials import Case, Trial, cases, trial
 
 _TUNED = ("a1", "c2", "L", "c3", "sigma", "gamma_zeta")
 _SUCCESS_RATE, _FAILURE_RATE, _SUCCESS_MEMORY = 2 / 11, 9 / 11, 12  # the strategy's own: its aim, and trials averaged
 _FIRST_STEP, _STEP_RANGE = 0.3, (0.03, 1.0)  # in the logarithms of the gains; smaller steps drown in quantisation
 _DAMPING_WEIGHT = 50  # a damping ratio 0.02 too low counts like twice the error
+_AFFORDABLE, _MOST_CASES = 60_000, 8  # samples, and runs, on which a candidate is tried
 _CURRENT_LOOP_SPEED = 0.8  # c3 times the sample time; at 2 the sampled current loop is unstable
 
 
@@ -72,9 +73,8 @@ class Tuner:
 
     def __init__(self, problem: Problem, signals: Array) -> None:
         self.problem, self.signals = problem, signals
-        self.plants = linear_plant(Motor.at(problem, corner_values(problem)), problem.sample_time).centers()
-        box = problem.box
-        self.motors = [box.values(point) for point in box.corners()]
+        self.plants = linear_plant(problem, corner_values(problem), problem.sample_time).centers()
+        self.cases = cases(problem, len(signals), affordable=_AFFORDABLE, most=_MOST_CASES)
 
     def shortfall(self, gains: Gains) -> float:
         controller = linear_controller(gains, Motor.nominal(self.problem).gamma, self.problem.sample_time).centers()
@@ -85,19 +85,26 @@ class Tuner:
 
     def cost(self, gains: Gains, give_up: float) -> float:
         worst = 0.0
-        for i, values in enumerate(self.motors):
-            cost = trial(self.problem, gains, values, self.signals, give_up=give_up).cost
-            if cost > worst:  # the motor that is hardest for one candidate is tried first on the next
+        for i, case in enumerate(self.cases):
+            if case.hardware.coarser == 1:
+                cost = self._run(gains, case, give_up).cost(self.problem)
+            else:
+                cost = np.inf if self._run(gains, case, np.inf).faulted else 0.0
+            if cost > worst:  # the case that is hardest for one candidate is tried first on the next
                 worst = cost
-                self.motors.insert(0, self.motors.pop(i))
+                self.cases.insert(0, self.cases.pop(i))
             if worst >= give_up:
                 break
         return worst
 
+    def _run(self, gains: Gains, case: Case, give_up: float) -> Trial:
+        values = self.problem.box.values(case.point)
+        return trial(self.problem, gains, values, self.signals, case.hardware, give_up=give_up)
+
     def best_bandwidth(self, job: Job) -> float | None:
-        """Of the octaves from 5 Hz up, the one whose closed-form gains do best; None if all run away."""
+        """Of the half octaves from 5 Hz up, the one whose closed-form gains do best; None if all run away."""
         best, lowest = None, np.inf
-        for bandwidth in 5.0 * 2 ** np.arange(10):
+        for bandwidth in np.round(5.0 * 2 ** np.arange(0, 10, 0.5)):
             job.begin(f"trying a bandwidth of {bandwidth:g} Hz")
             try:
                 gains = closed_form(self.problem, self.signals, bandwidth)

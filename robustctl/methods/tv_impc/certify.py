@@ -8,9 +8,8 @@ from ...errors import SpecificationError
 from ...files.gain_file import Figure, GainFile
 from ...files.wording import rounded_up
 from ...job import Job
-from ...proof.rounding import Array
 from ...runtime.laws import tv_impc as law
-from ...search.frequency_tree import frequency_tree
+from ...search.frequency_tree import frequency_tree, within_gaps
 from ...search.margins import Loop
 from ..contract import Draft
 from .error_search import NO_BOUND, add_error_proof
@@ -45,11 +44,8 @@ def require_frozen_stable(loop: ScheduledLoop, cloud: Cloud) -> float:
 
 
 def add_frequency_proof(loop: ScheduledLoop, file: GainFile, slowest: float, job: Job) -> None:
-    def good_enough(attained: Array, spent: float) -> Array:
-        goal = np.maximum(attained, [1.0, 0.0, 0.0]) * (1 + _FREQUENCY_GAP * (1 + 10 * spent))
-        return np.where((attained < 1) & (np.arange(3) == 1), np.minimum(goal * 1.1, 0.99999), goal)
-
-    found = frequency_tree(loop.spectrum(), slowest, job, "bounding the sensitivity", good_enough, _FREQUENCY_WORK)
+    aims = within_gaps(_FREQUENCY_GAP)
+    found = frequency_tree(loop.spectrum(), slowest, job, "bounding the sensitivity", aims, _FREQUENCY_WORK)
     if np.isfinite(found.upper).all():
         file.certificate["frequency"] = {"scaling": [1.0], "tree": found.tree}
     else:

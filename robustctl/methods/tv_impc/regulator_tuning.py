@@ -16,7 +16,7 @@ from ...runtime.law import split
 from ...runtime.laws.regulator import Block
 from ...search.lmi import Variable, solve_inequalities, symmetric
 from ...search.lyapunov import fitting_coordinates
-from ...search.optimise import Optimum, minimax
+from ...search.optimise import Optimum, minimax_in_steps
 from ...search.regulators import regulator, response_sizes
 from ...search.structure import loses_rank
 from .model import disturbance_band
@@ -26,7 +26,7 @@ from .problem import Problem
 _SPEEDS = 2.0 ** -np.arange(0.0, 10.0)  # of the starts, in radians per sample
 # Of the four speeds, at the starts. The last leaves a stable plant nearly alone.
 _RATIOS = ([1, 1, 0.1, 0.1], [1, 1, 0.01, 0.01], [1, 4, 0.03, 0.03], [0.03, 4, 0.1, 0.2])
-_STEP, _STEPS, _WORTHWHILE = 0.8, 8, 0.03  # in the logs of the speeds, and of the cost
+_WORTHWHILE = 0.03  # the part of the cost that a step of the search must save
 _SLOWEST, _FASTEST = 1e-6, 3.0
 _FASTEST_WITH_RANGES = 1.0  # the huge gains of a faster observer defeat the enclosures
 _SETTLING = 1.0  # the weight of the time constant, beside that of the disturbance's gain
@@ -171,17 +171,10 @@ class RegulatorTuner:
             return float(np.nan_to_num(costs.max() + _PENALTY * max(excesses.max(), 0.0), nan=np.inf))
 
         fastest = _FASTEST_WITH_RANGES if self.problem.box.ranges else _FASTEST
-        low, high = np.log(_SLOWEST), np.log(fastest)
+        bounds = np.full(4, np.log(_SLOWEST)), np.full(4, np.log(fastest))
 
         def descend(x: Array) -> Optimum:
-            """In short steps, since a long one lands on an unstable loop, whose slopes lead nowhere."""
-            best = Optimum(x, np.inf, np.inf)
-            for _ in range(_STEPS):
-                bounds = np.maximum(best.x - _STEP, low), np.minimum(best.x + _STEP, high)
-                last, best = best, minimax(evaluate, best.x, bounds, self.job, iterations=5, tolerance=3e-3, slack=2e-3)
-                if best.violation >= 0.9 * last.violation and best.cost > last.cost - _WORTHWHILE:
-                    break
-            return best
+            return minimax_in_steps(evaluate, x, bounds, self.job, worthwhile=_WORTHWHILE, slack=2e-3)
 
         starts = [start] if start is not None else []
         if not starts:
