@@ -20,7 +20,7 @@ benchmark: .venv/installed-dev
 	$(BIN)/python scripts/benchmark.py
 
 schemas: .venv/installed
-	for method in pi-nu tv-impc drc-ed stepper; do $(BIN)/robustctl schema $$method > docs/schemas/$$method.json; done
+	for method in pid pi-nu tv-impc drc-ed stepper; do $(BIN)/robustctl schema $$method > docs/schemas/$$method.json; done
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

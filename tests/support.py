@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[1]
 PROBLEMS = ROOT / "problems"
 FIXTURES = ROOT / "tests" / "fixtures"
 FORMAT_1 = ("pi-nu", "tv-impc", "drc-ed", "stepper")
-METHODS = ("pi-nu", "tv-impc", "drc-ed", "stepper")
+METHODS = ("pid", *FORMAT_1)
 LAWS = (*METHODS, "tv-impc-regulator", "drc-ed-notch")
 AXIS = PROBLEMS / "pi-nu-example2-order1.toml"
 
@@ -41,9 +41,13 @@ def analysed(name):
     return copy.deepcopy(_analysed(name))
 
 
-def fixture(name):
+def fixture_path(name):
     """A gain file as it was released, in the oldest format that there is one of."""
-    return robustctl.GainFile.load(min(FIXTURES.rglob(f"{name}.json"), key=lambda path: len(path.parts)))
+    return min(FIXTURES.rglob(f"{name}.json"), key=lambda path: len(path.parts))
+
+
+def fixture(name):
+    return robustctl.GainFile.load(fixture_path(name))
 
 
 def resolved(problem, **overrides):
@@ -72,6 +76,16 @@ def pi_nu(A, B, C, parameters=None, *, E=None, gains=None, sample_time=1e-3, **d
         plant["E"], signals["disturbance"] = E, [1.0] * len(E[0])
     problem = {"method": "pi-nu", "sample_time": sample_time, "parameters": parameters or {}}
     return problem | {"plant": plant, "signals": signals, "design": design} | ({"gains": gains} if gains else {})
+
+
+def pid(tf, sample_time, parameters=None, **design):
+    return {
+        "method": "pid",
+        "sample_time": sample_time,
+        "parameters": parameters or {},
+        "plant": {"tf": tf},
+        "design": design,
+    }
 
 
 def l1_norms(A, B, C):

@@ -53,7 +53,10 @@ def test_links(page):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_key_and_figure_is_documented(method):
-    text = "".join((ROOT / "docs" / f"{name}.md").read_text("utf-8") for name in (method, "problem-files"))
+    text = "".join(
+        (ROOT / "docs" / f"{name}.md").read_text("utf-8")
+        for name in (method, "problem-files", *["pi-nu"] * (method == "pid"))
+    )
     tables = load_method(method).problem_type.model_json_schema()["$defs"]
     keys = {key for name, table in tables.items() if name not in ("Samples", "Polytope") for key in table["properties"]}
     files = map(robustctl.GainFile.load, FIXTURES.rglob(f"{method}*.json"))

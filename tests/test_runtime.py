@@ -13,7 +13,7 @@ from robustctl import InputError
 from robustctl.files.gain_file import control_law
 from robustctl.runtime import Status, load
 from scripts import by_hand
-from tests.support import AXIS, FIXTURES, METHODS, ROOT, analysed, fixture, value
+from tests.support import AXIS, METHODS, ROOT, analysed, fixture, fixture_path, value
 
 each_method = pytest.mark.parametrize("method", METHODS)
 
@@ -40,7 +40,7 @@ def follow_ramp(controller, Ka, speed, seconds, start=0.0):
 
 @each_method
 def test_the_runtime_needs_only_the_standard_library(method):
-    code = f"from robustctl.runtime import load; c = load({str(FIXTURES / method)!r} + '.json')"
+    code = f"from robustctl.runtime import load; c = load({str(fixture_path(method))!r})"
     code += "; print(c.step(**{k: [0] * n for k, n in c.inputs.items()}))"
     assert subprocess.check_output([sys.executable, "-S", "-c", code], cwd=ROOT, text=True).startswith("(")
 
@@ -74,7 +74,7 @@ def test_compiling_changes_no_bit(method):
 
 @each_method
 def test_reset_and_copies(method):
-    controller = load(FIXTURES / f"{method}.json")
+    controller = load(fixture_path(method))
     inputs = list(nudges(controller, 20))
     first = [controller.step(**x) for x in inputs]
     assert all(type(u) is tuple and all(type(entry) is float for entry in u) for u in first)
@@ -87,7 +87,7 @@ def test_reset_and_copies(method):
 @each_method
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
 def test_non_finite_measurements(method, bad):
-    controller = load(FIXTURES / f"{method}.json")
+    controller = load(fixture_path(method))
     *_, (inputs, last) = ((x, controller.step(**x)) for x in nudges(controller, 5))
     skipped = controller.step(**inputs | {"y": bad})
     if method != "stepper":

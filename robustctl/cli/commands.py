@@ -24,7 +24,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-Method = Annotated[str, Argument(metavar="METHOD", help="pi-nu, tv-impc, drc-ed or stepper.")]
+Method = Annotated[str, Argument(metavar="METHOD", help="pid, pi-nu, tv-impc, drc-ed or stepper.")]
 Problem = Annotated[Path, Argument(metavar="PROBLEM", help="A problem file (TOML).", readable=False)]
 Gains = Annotated[Path, Argument(metavar="GAINS", help="A gain file (JSON).", readable=False)]
 Set = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a key of the problem.")]

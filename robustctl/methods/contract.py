@@ -18,7 +18,7 @@ from ..proof.rounding import Array
 from ..runtime.document import Json
 
 if TYPE_CHECKING:
-    from ..search.margins import Loop
+    from ..search.margins import Curves
     from ..simulation.scenario import Scenario, SimulationOptions
 
 
@@ -90,7 +90,7 @@ class Simulator(Protocol[P_contra]):
 
     def scenarios(self, problem: P_contra, file: GainFile, options: "SimulationOptions") -> "list[Scenario]": ...
 
-    def loop(self, problem: P_contra, file: GainFile, point: Array) -> "Loop":
+    def loop(self, problem: P_contra, file: GainFile, point: Array) -> "Curves":
         """The linear sampled loop at one plant, for the report's plots."""
 
 

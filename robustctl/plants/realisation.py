@@ -3,11 +3,14 @@
 Each factor of a denominator becomes one link of a chain, from the fastest factor to the slowest. Every state is scaled,
 by a power of two, so that its gain from the link's input peaks near one. The entries of A are then of the size of the
 poles, however large the coefficients are.
+
+An uncertain time constant acts inside its own link, and an uncertain gain at the chain's input. The states then depend
+on the parameters little more than the output does, which keeps enclosures tight.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 from flint import fmpq, fmpq_mat, fmpq_mpoly
@@ -30,10 +33,11 @@ class Realisation:
 
 @dataclass(frozen=True)
 class _Link:
-    """One factor d of a denominator. Its state j is scales[j]·sʲ/d times the link's input."""
+    """One factor d of a denominator. Its state j is gain·scales[j]·sʲ/d times the link's input."""
 
     monic: list[Ratio]  # the coefficients of d, from the lowest power to the leading one
     scales: list[float]
+    gain: Ratio  # one at the nominal plant
 
     @property
     def speed(self) -> float:
@@ -52,6 +56,10 @@ def realise(algebra: Algebra, columns: Sequence[Sequence[Ratio]]) -> Realisation
     first = 0
     for j, members, denominator in chains:
         links = _links(algebra, denominator)
+        if links and len(members) == 1:
+            links[0] = replace(
+                links[0], gain=links[0].gain * _relative(algebra, _content(algebra, columns[j][members[0]].top))
+            )
         starts = _add_chain(A, B, j, first, links, algebra.one)
         first += degree(denominator)
         leading = algebra.coefficients(denominator)[-1]
@@ -80,10 +88,12 @@ def _chains(algebra: Algebra, column: Sequence[Ratio]) -> list[tuple[list[int], 
 
 
 def _links(algebra: Algebra, denominator: fmpq_mpoly) -> list[_Link]:
-    monics = []
+    monics, gains = [], []
     for factor, power in denominator.factor()[1]:
         coefficients = algebra.coefficients(factor)
-        monics += [[c / coefficients[-1] for c in coefficients]] * (int(power) if degree(factor) else 0)
+        count = int(power) if degree(factor) else 0
+        monics += [[c / coefficients[-1] for c in coefficients]] * count
+        gains += [_relative(algebra, algebra.one / coefficients[-1])] * count
     nominal = [[abs(float(algebra.at_nominal(c))) for c in monic] for monic in monics]
     # An integrator has no speed of its own, and takes that of the slowest other pole.
     roots = [speed for magnitudes in nominal for speed in _root_sizes(magnitudes)]
@@ -91,12 +101,24 @@ def _links(algebra: Algebra, denominator: fmpq_mpoly) -> list[_Link]:
     negligible = _INTEGRATOR * max(float(algebra.discrete), 0.0, *roots)
     slowest = min((speed for speed in roots if speed > negligible), default=1.0)
     links = []
-    for monic, magnitudes in zip(monics, nominal):
+    for monic, magnitudes, gain in zip(monics, nominal, gains):
         speeds = [speed if speed > negligible else slowest for speed in _root_sizes(magnitudes)]
-        links.append(_Link(monic, [2.0 ** round(math.log2(prod(speeds[j:]))) for j in range(len(speeds))]))
+        links.append(_Link(monic, [2.0 ** round(math.log2(prod(speeds[j:]))) for j in range(len(speeds))], gain))
     return sorted(
         links, key=lambda link: (-link.speed, len(link.scales), [float(algebra.at_nominal(c)) for c in link.monic])
     )
+
+
+def _content(algebra: Algebra, polynomial: fmpq_mpoly) -> Ratio:
+    """The product of its factors that are free of s."""
+    factors = (factor**power for factor, power in polynomial.factor()[1] if not degree(factor))
+    return Ratio(prod(factors, start=algebra.one.top), algebra.one.bottom)
+
+
+def _relative(algebra: Algebra, ratio: Ratio) -> Ratio:
+    """Over its nominal value; one if that is zero."""
+    nominal = algebra.at_nominal(ratio)
+    return ratio * Ratio(algebra.ring.constant(1 / nominal), algebra.one.bottom) if nominal else algebra.one
 
 
 def _root_sizes(coefficients: list[float]) -> Iterator[float]:
@@ -123,9 +145,9 @@ def _add_chain(A: Exact, B: Exact, column: int, first: int, links: list[_Link], 
                 A[first + j][first + j + 1] = one * (size / link.scales[j + 1])
             A[last][first + j] = link.monic[j] * (-gain / size)
         if starts:
-            A[last][starts[-1]] = one * gain
+            A[last][starts[-1]] = link.gain * gain
         else:
-            B[last][column] = one * gain
+            B[last][column] = link.gain * gain
         starts.append(first)
         first = last + 1
     return starts
@@ -139,7 +161,7 @@ def _add_output(row: list[Ratio], numerator: list[Ratio], links: list[_Link], st
     """
     for index in reversed(range(len(links))):
         link, order = links[index], len(links[index].scales)
-        before = prod((other.scales[0] for other in links[:index]), start=one)
+        before = prod((other.gain * other.scales[0] for other in links[:index]), start=link.gain)
         numerator = list(numerator)
         for power in reversed(range(order, len(numerator))):
             for j in range(order):

@@ -27,7 +27,7 @@ from .model import Matrices, PlantModel
 from .sampling import zero_order_hold
 
 MAX_WAITING = 128  # inputs on their way, each of which is a state
-_WHOLE = 1e-9  # samples; a dead time this near to a whole number of samples is meant to be one
+WHOLE = 1e-9  # samples; a dead time this near to a whole number of samples is meant to be one
 _PIECES = 256  # about this many cells are enclosed to find the range of a dead time
 
 
@@ -77,7 +77,7 @@ class Sampler:
         box, varying = self.box, sorted(self.model.dead_times.names & self.box.ranges.keys())
         if not varying:
             late = self._lateness(box.nominal_values)
-            whole = abs(late.center - late.center.round()) < _WHOLE
+            whole = abs(late.center - late.center.round()) < WHOLE
             return np.where(whole, late.center.round(), late.low), np.where(whole, late.center.round(), late.high)
         own = Box(box.nominal_values, {name: box.ranges[name] for name in varying})
         late = self._lateness(own.enclose(*own.grid([round(_PIECES ** (1 / len(varying)))] * len(varying))))
@@ -85,13 +85,9 @@ class Sampler:
 
     def _delay(self, low: float, high: float, feeds_through: bool) -> _Delay:
         first, last = max(math.floor(low), self.model.delay), max(math.ceil(high), self.model.delay)
-        earliest, seen = (max(math.ceil(end - _WHOLE), 1) for end in (low, high))
+        earliest, seen = (max(math.ceil(end - WHOLE), 1) for end in (low, high))
         if feeds_through and self.model.discrete and not last:
-            raise InputError(
-                "feeds the input straight through to an output, so the law would need y before y exists; set "
-                "plant.delay = 1 if the law's output acts a sample later",
-                key="plant",
-            )
+            raise no_y_yet()
         if feeds_through and earliest != seen:
             raise InputError(
                 "feeds the input straight through a dead time whose range holds a whole number of samples, where the "
@@ -121,7 +117,7 @@ class Sampler:
         for path, (carried, delay) in enumerate(zip(model.paths, self.delays)):
             if ages := range(delay.first, delay.last):
                 late = self._lateness(values)[..., path]
-                acting = _clipped(stacked([age + 1.0 - late for age in ages]))[..., None, None]
+                acting = clipped(stacked([age + 1.0 - late for age in ages]))[..., None, None]
                 A, B = (M[..., None, :, :] * acting for M in (plant.A, plant.B[..., path : path + 1]))
                 arrivals.append(zero_order_hold(A, B, self.period, alike=False)[1][..., 0].mT)
                 taps += [self._tap(carried, age) - self._tap(carried, age + 1) for age in ages]
@@ -155,11 +151,19 @@ class Sampler:
         return Flow(A, B, loads, plant.C, plant.D, np.eye(len(self.depths))[:, paths], np.array(switches))
 
 
-def _clipped(x: Affine) -> Affine:
+def clipped(x: Affine) -> Affine:
     """x within [0, 1]. Where x barely leaves that range it keeps its slopes."""
     overshoot = np.maximum(np.maximum(x.high - 1, -x.low), 0.0)
     kept, coarse = x.widened(overshoot), Affine.between(*np.clip([x.low, x.high], 0.0, 1.0))
     return choice(kept.radius <= coarse.radius, kept, coarse)
+
+
+def no_y_yet() -> InputError:
+    return InputError(
+        "feeds the input straight through to an output, so the law would need y before y exists; set plant.delay = 1 "
+        "if the law's output acts a sample later",
+        key="plant",
+    )
 
 
 def _too_long(samples: float) -> InputError:

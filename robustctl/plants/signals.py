@@ -5,11 +5,14 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Annotated, Self
 
+import numpy as np
 from pydantic import Discriminator, Field, Tag
 
 from ..errors import InputError
 from ..files.problem_file import AS_LIST, AS_TABLE
 from ..files.values import Section, Sizes, require_length
+from ..proof.box import Box
+from ..proof.rounding import GROW, Array
 from ..proof.signal_gains import Kind, Signal
 from ..runtime.document import Json
 from .model import PlantModel
@@ -101,6 +104,18 @@ class Signals(Section):
             *(self._smooth("disturbance", channel, order) for channel in range(model.disturbances)),
             *(Signal(kind, channel, (size,)) for kind, values in sizes.items() for channel, size in enumerate(values)),
         ]
+
+    def first_reading(self, model: PlantModel, box: Box, order: int) -> Array:
+        """How far from zero a loop at rest may read its outputs: by noise, and by a load that may jump at the start."""
+        loads = [each for each in self.listed(model, order, 0) if each.kind == "disturbance"]
+        jumps = np.array([load.bounds[0] if len(load.bounds) == 1 else 0.0 for load in loads])
+        noise = np.array(self.output_noise or [0.0] * model.sizes.outputs)
+        if not jumps.any() or model.matrices["F"].is_zero:
+            return noise
+        sizes = model.matrices["F"].enclosed(box.enclose(*box.grid([2] * len(box.ranges)))).magnitude
+        return (
+            noise + np.nan_to_num(sizes @ jumps, nan=1e150, posinf=1e150).reshape(-1, len(noise)).max(axis=0)
+        ) * GROW
 
     def _smooth(self, kind: Kind, channel: int, order: int) -> Signal:
         if isinstance(given := getattr(self, kind), Derivatives):

@@ -30,15 +30,17 @@ from .rounding import GROW, Array
 from .threads import in_threads
 
 NYQUIST = math.nextafter(math.pi, 4.0)  # the double nearest to π is below it
+SENSITIVITY, UNMODELLED, DELAY = range(3)  # the figures of a `Spectrum`
 _BATCH_NUMBERS = 120_000  # in one array of a batch of cells
 
 
 class Enclosed(NamedTuple):
     upper: Array  # [cell, figure]; infinite where no bound is shown
     # The others only guide a search.
-    matrices: list[Affine]  # whose σ̄ are the figures, the delay's aside
-    slopes: list[dict[int, Array]]  # of their squares
+    matrices: dict[int, Affine]  # whose σ̄ are the figures, the delay's aside
+    slopes: dict[int, dict[int, Array]]  # of their squares
     transfer: Transfer
+    radii: Array | None = None  # as `radius_causes` gives them, if they are known already
 
 
 def whole(box: Box) -> tuple[Array, Array]:
@@ -66,13 +68,24 @@ def leaves(box: Box, tree: str) -> tuple[Array, Array]:
     return corners[:, 0], corners[:, 1]
 
 
+def delay_figure(kicks: Array, angle: Array) -> Array:
+    """Extra dead time on a path moves the instant σ, within a sample, at which each change of its input arrives.
+
+    Let `kicks` bound the response of u to the kick exp(Ā σ) B, for every σ, and let g be its norm. Then τ samples more
+    change the loop's gain by at most g·ω·τ, and never by more than 2 g. By the small-gain theorem it stays stable while
+    that is below one at every frequency. For a discrete plant g is |T|, and τ is whole.
+    """
+    g = largest_singular_value(Affine.of(kicks * GROW))[0]
+    return np.where(2 * g < 1, 0.0, g * angle * GROW)
+
+
 @dataclass(frozen=True)
 class Spectrum:
     """The figures of a loop, in this order. If it is stable somewhere and they are finite, it is stable throughout.
 
     - The sensitivity σ̄(D S D⁻¹), with the loop broken at the plant's input and D = diag(`scaling`).
     - `weight`·σ̄(D T D⁻¹), with T = I − S; zero without a weight.
-    - One over the extra dead time that the loop is shown to bear, in samples; zero unless `delay`. See `_delay`.
+    - One over the extra dead time that the loop is shown to bear, in samples; zero unless `delay`. See `delay_figure`.
 
     With no `scaling` there is one figure, which is zero where z is no pole.
     """
@@ -83,6 +96,10 @@ class Spectrum:
     scaling: Array | None = None
     weight: Tree | None = None  # an expression in s and the parameters
     delay: bool = False
+
+    @property
+    def figures(self) -> int:
+        return 1 if self.scaling is None else DELAY + 1
 
     def system(self, values: Values) -> System:
         loop = self.loop(values)
@@ -120,31 +137,26 @@ class Spectrum:
         z = elementary("exp", angle * 1j)[:, None, None]
         found = transfer(system := system.map(itemgetter(shared.ravel())), z)
         if self.scaling is None:
-            return Enclosed(np.where(found.regular | no_pole(system, z), 0.0, np.inf)[:, None], [], [], found)
+            return Enclosed(np.where(found.regular | no_pole(system, z), 0.0, np.inf)[:, None], {}, {}, found)
 
         inputs, ratios = len(self.scaling), Affine.of(self.scaling[:, None]) / self.scaling
         T = found.value[..., :inputs] * ratios
-        matrices = [T + np.eye(inputs)]
+        matrices = {SENSITIVITY: T + np.eye(inputs)}
         if self.weight is not None:
-            values = {"s": angle * 1j / self.period, **self.box.enclose(low[:, :-1], high[:, :-1])}
-            matrices.append(T * (evaluate(self.weight, values, Affine.of) + np.zeros(len(low)))[:, None, None])
-        upper, (sizes, slopes) = np.zeros((len(low), 3)), zip(*map(largest_singular_value, matrices))
-        upper[:, : len(sizes)] = np.transpose(sizes)
+            matrices[UNMODELLED] = T * self.weights(low, high, angle)
+        upper, slopes = np.zeros((len(low), self.figures)), {}
+        for figure, M in matrices.items():
+            upper[:, figure], slopes[figure] = largest_singular_value(M)
         if self.delay:
-            upper[:, 2] = self._delay(found.value, ratios, high[:, -1])
-        return Enclosed(np.where(found.regular[:, None], upper, np.inf), matrices, list(slopes), found)
+            flow, sizes = self.sample.plant.flow, found.value.magnitude
+            kicks = sizes[..., inputs:] @ flow.paths.T if flow else sizes
+            upper[:, DELAY] = delay_figure(kicks * ratios.magnitude * GROW, high[:, -1])
+        return Enclosed(np.where(found.regular[:, None], upper, np.inf), matrices, slopes, found)
 
-    def _delay(self, response: Affine, ratios: Affine, angle: Array) -> Array:
-        """Extra dead time on a path moves the instant σ, within a sample, at which each change of its input arrives.
-
-        Let g bound the response of u to the kick exp(Ā σ) B, for every σ. Then τ samples more change the loop's
-        gain by at most g·ω·τ, and never by more than 2 g. By the small-gain theorem it stays stable while that is
-        below one at every frequency. For a discrete plant g is |T|, and τ is whole.
-        """
-        flow, inputs = self.sample.plant.flow, ratios.shape[-1]
-        kicks = response.magnitude[..., inputs:] @ flow.paths.T * GROW if flow else response.magnitude
-        g = largest_singular_value(Affine.of(kicks * ratios.magnitude * GROW))[0]
-        return np.where(2 * g < 1, 0.0, g * angle * GROW)
+    def weights(self, low: Array, high: Array, angle: Affine) -> Affine:
+        assert self.weight is not None
+        values = {"s": angle * 1j / self.period, **self.box.enclose(low[:, :-1], high[:, :-1])}
+        return (evaluate(self.weight, values, Affine.of) + np.zeros(len(low)))[:, None, None]
 
     def proved(self, tree: str, allowance: Allowance) -> Array:
         """Each figure's bound over the whole box and all frequencies."""

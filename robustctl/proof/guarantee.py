@@ -14,6 +14,7 @@ from ..runtime.document import Json
 from .allowance import Allowance
 from .between import straying
 from .claims import NO_SATURATION, Bound, Cells, proving
+from .frequency import Spectrum
 from .rounding import EPS, GROW, Array
 from .running import ERROR, INPUT, RunningLoop
 from .signal_gains import SignalGains
@@ -61,11 +62,7 @@ def guarantee(loop: RunningLoop, certificate: Mapping[str, Json], allowance: All
     if "range" in certificate:
         with proving("range_margin"):
             wider = part("range", RangeProof)
-            # The wider box is connected and holds the stable one, so no pole leaves the circle without touching it.
-            if not np.isfinite(loop.widened(wider.factor).circle().proved(wider.tree, allowance)).all():
-                raise CheckError("stability is not shown on the widened box")
-            meaning = "factor by which every range can widen, with the loop still stable"
-            bounds["range_margin"] = Bound(wider.factor, meaning, linear, from_certificate=True, side="lower")
+            bounds |= range_margin(loop.widened(wider.factor).circle(), wider, linear, allowance)
     if "decay" in certificate:
         with proving("time_constant_bound"):
             decay = part("decay", DecayProof)
@@ -74,6 +71,14 @@ def guarantee(loop: RunningLoop, certificate: Mapping[str, Json], allowance: All
                 decay.time_constant, "slowest time constant", linear, "s", from_certificate=True
             )
     return bounds
+
+
+def range_margin(circle: Spectrum, proof: RangeProof, assumes: str, allowance: Allowance) -> dict[str, Bound]:
+    """The wider box is connected and holds the stable one, so no pole leaves the circle without touching it."""
+    if not np.isfinite(circle.proved(proof.tree, allowance)).all():
+        raise CheckError("stability is not shown on the widened box")
+    meaning = "factor by which every range can widen, with the loop still stable"
+    return {"range_margin": Bound(proof.factor, meaning, assumes, from_certificate=True, side="lower")}
 
 
 def never_saturates(loop: RunningLoop, input_bound: Array | None) -> bool:
@@ -147,24 +152,47 @@ def _margins(loop: RunningLoop, proof: FrequencyProof, assumes: str, allowance: 
     if len(proof.scaling) != loop.nominal.B.shape[1]:
         raise CheckError("the certificate does not have one scale for each input")
     spectrum = loop.spectrum(np.array(proof.scaling))
-    sensitivity, unmodelled, fragility = spectrum.proved(proof.tree, allowance).tolist()
+    peaks, period = spectrum.proved(proof.tree, allowance), loop.plant.period
+    return margins(
+        peaks,
+        "input",
+        len(proof.scaling),
+        period,
+        assumes,
+        whole=not loop.nominal.flow,
+        weighted=loop.unmodelled is not None,
+    )
+
+
+def margins(
+    peaks: Array, side: str, channels: int, period: float, assumes: str, *, whole: bool, weighted: bool
+) -> dict[str, Bound]:
+    """From a `Spectrum`'s figures, with the loop broken at that `side` of the plant. Its delays may be `whole`
+    samples."""
+    sensitivity, unmodelled, fragility = peaks[:3].tolist()
     if not math.isfinite(sensitivity):
         raise CheckError("the sensitivity is not bounded on every cell")
     peak = max(sensitivity, 1.0) * (1 + 1e-6)  # the margins are rounded outwards through this
-    each = "" if len(proof.scaling) == 1 else ", at all inputs at once"
+    each = f", at all {side}s at once" * (channels > 1)
     bounds = {
-        "sensitivity_bound": Bound(sensitivity, "peak sensitivity at the plant's input", assumes),
+        "sensitivity_bound": Bound(sensitivity, f"peak sensitivity at the plant's {side}", assumes),
         "gain_margin_up": Bound(peak / (peak - 1), f"factor by which the gain may rise{each}", assumes, side="lower"),
         "gain_margin_down": Bound(peak / (peak + 1), f"factor to which the gain may fall{each}", assumes),
         "phase_margin": Bound(
             math.degrees(2 * math.asin(0.5 / peak)), f"phase that may be lost{each}", assumes, "deg", side="lower"
         ),
     }
-    if spectrum.delay and 0 < fragility < math.inf:
+    if 0 < fragility < math.inf:
         samples = 1 / (fragility * GROW)
-        seconds = (samples if loop.nominal.flow else math.floor(samples)) * loop.plant.period
-        bounds["delay_margin"] = Bound(seconds, f"dead time that may be added{each}", assumes, "s", side="lower")
-    if loop.unmodelled is not None:
+        seconds = (math.floor(samples) if whole else samples) * period
+        bounds["delay_margin"] = Bound(
+            seconds,
+            "dead time that may be added" + ", at all inputs at once" * (channels > 1),
+            assumes,
+            "s",
+            side="lower",
+        )
+    if weighted:
         meaning = "peak of the weight times T; below 1, the unmodelled dynamics cannot make the loop unstable"
         assumes += f"; {OF_THE_WEIGHT}"
         bounds["unmodelled_gain"] = Bound(unmodelled, meaning, assumes)

@@ -15,7 +15,7 @@ from .affine import Affine, elementary
 from .box import Box
 from .family import Family, Values
 from .frequency import Spectrum
-from .linear import Split, System
+from .linear import Split, System, growth_rate
 from .loop import ClosedLoop, LinearLaw, SampledPlant
 from .rounding import GROW, Array
 from .signal_gains import Orders, Peak, Signal, SignalGains
@@ -58,6 +58,11 @@ class RunningLoop:
     def at(self, points: Array) -> ClosedLoop:
         """With plain arrays."""
         return ClosedLoop(self.plant.at(points), self.law.matrix.center)
+
+    @np.errstate(all="ignore")
+    def rates(self, points: Array) -> Array:
+        """The log of the largest pole."""
+        return growth_rate(self.at(points).A, discrete=True) + np.zeros(len(points))
 
     @cached_property
     def nominal(self) -> SampledPlant:

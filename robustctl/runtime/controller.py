@@ -44,7 +44,7 @@ class Controller:
         return Status(int(self._memory[-1]))
 
     def reset(self, *, u: Json = None) -> None:
-        """Forget the past and clear a fault. With `u`, a PIν controller's next output is exactly `u`."""
+        """Forget the past and clear a fault. With `u`, a PID or PIν controller's next output is exactly `u`."""
         if u is not None:
             if self._law.takeover is None:
                 raise InputError(f"a {self.method} controller cannot take over a running output", key="u")

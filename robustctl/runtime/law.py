@@ -93,3 +93,8 @@ def limited(demand: Vector, limits: Vector | None) -> tuple[Vector, Numeric]:
         return demand, 0.0
     u = [clip(x, low, high) for x, (low, high) in zip(demand, limits)]
     return u, flag(Status.SATURATED, total(abs(a - b) for a, b in zip(u, demand)) > 0.0)
+
+
+def beyond_noise(reading: Vector, noise: Vector | None) -> Vector:
+    """A first reading that noise alone could explain counts as zero. The start then adds nothing to a loop at rest."""
+    return reading if noise is None else [where(abs(x) > bound, x, 0.0) for x, bound in zip(reading, noise)]

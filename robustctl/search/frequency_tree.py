@@ -63,9 +63,9 @@ def frequency_tree(
     cells, box = _Cells(spectrum, slowest), spectrum.box
     marks = box.landmarks()[:: 1 + 2 ** len(box.ranges) // _MOST_LANDMARKS]
     probes = np.array([[*mark, angle] for mark in marks for angle in cells.fresh[1][:, -1]])
-    attained, points = np.zeros(3), np.tile(probes[0], (3, 1))
+    attained, points = np.zeros(spectrum.figures), np.tile(probes[0], (spectrum.figures, 1))
     if spectrum.scaling is None:
-        probes, attained, points = probes[:0], attained[:1], points[:1]
+        probes = probes[:0]
     while True:
         values = cells.enclose(probes)
         if len(values):
@@ -128,14 +128,16 @@ class _Cells:
 
     @np.errstate(all="ignore")
     def _guide(self, low: Array, high: Array) -> _Guide:
-        upper, matrices, slopes, found = self.spectrum.over(low, high)
+        upper, matrices, slopes, found, radii = self.spectrum.over(low, high)
 
         def by_axis(values: Mapping[int, Array]) -> Array:
             return np.stack([values.get(axis, np.zeros(len(low))) for axis in range(self.axes)], axis=-1)
 
         # How far each axis moves the poles, against their distance from z. Squared, it is what keeps a cell unbounded.
         movement = by_axis({k: np.sqrt((abs(turn) * abs(turn).mT).sum(axis=(1, 2))) for k, turn in found.turns.items()})
-        radii, undefining = self._radius_causes(low, high)
+        undefining = np.zeros(low.shape)
+        if radii is None:
+            radii, undefining = self._radius_causes(low, high)
         signals, columns = abs(found.signals), found.value.shape[-1]
         trouble = movement * movement.sum(axis=1, keepdims=True) + np.einsum(
             "caij,cji->ca", radii, signals[..., columns:]
@@ -144,22 +146,23 @@ class _Cells:
         if not matrices:
             return _Guide(upper, upper, 0 * trouble[:, None], trouble[:, None])
 
-        inputs, sizes = matrices[0].shape[-1], abs(found.value.center).max(axis=(1, 2))[:, None] + 1e-300
+        inputs, figures = matrices[0].shape[-1], self.spectrum.figures
+        sizes = abs(found.value.center[:, :inputs, :inputs]).max(axis=(1, 2))[:, None] + 1e-300
         changes = by_axis({k: abs(slope[..., :inputs]).max(axis=(1, 2)) for k, slope in matrices[0].slopes.items()})
-        scaled = abs(found.left)[:, None] @ radii @ signals[:, None, :, :inputs]
+        scaled = abs(found.left)[:, None, :inputs] @ radii @ signals[:, None, :, :inputs]
         looseness = changes * (movement + changes / (1 + sizes)).sum(axis=1, keepdims=True)
         looseness += np.trace(scaled, axis1=-2, axis2=-1)
         third_order = np.nan_to_num(found.remainder[..., :inputs] / found.value.radius[..., :inputs], nan=1.0).max(
             axis=(1, 2)
         )
         weight = np.where(found.regular, np.minimum(third_order, 1.0), 1.0)[:, None]
-        blame = np.repeat(((1 - weight) * _shares(looseness) + weight * trouble)[:, None], 3, axis=1)
-        rising, estimate = np.repeat(np.sign(by_axis(slopes[0]))[:, None], 3, axis=1), upper.copy()
-        for figure, M in enumerate(matrices):
+        blame = np.repeat(((1 - weight) * _shares(looseness) + weight * trouble)[:, None], figures, axis=1)
+        rising, estimate = np.repeat(np.sign(by_axis(slopes[0]))[:, None], figures, axis=1), upper.copy()
+        for figure, M in matrices.items():
             rising[:, figure] = np.sign(by_axis(slopes[figure]))
             estimate[:, figure] -= M.radius.max(axis=(1, 2))
         # The weight and the delay's figure also change with frequency by themselves.
-        blame[:, 1:, -1] += np.minimum(1 - low[:, -1] / high[:, -1], 1.0)[:, None] ** [2, 1] * found.regular[:, None]
+        blame[:, 1:3, -1] += np.minimum(1 - low[:, -1] / high[:, -1], 1.0)[:, None] ** [2, 1] * found.regular[:, None]
         return _Guide(upper, estimate, rising, blame)
 
     def _radius_causes(self, low: Array, high: Array) -> tuple[Array, Array]:

@@ -1,12 +1,40 @@
 """Sensitivity and stability margins of a sampled loop, from its frequency response."""
 
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..proof.linear import System, closed_loop_matrix
 from ..proof.loop import ClosedLoop
+from ..proof.responses import powers
 from ..proof.rounding import Array
+
+_POINTS = 2048  # on a step response
+
+
+class Curves(Protocol):
+    """What the report draws of a linear loop. Angles are in radians per sample."""
+
+    def poles(self) -> Array:
+        """None are given where they would be too many."""
+
+    def angles(self) -> Array: ...
+
+    def open_loop(self, angles: Array) -> Array: ...
+
+    def sensitivity(self, angles: Array) -> Array: ...
+
+    def steps(self, samples: int | None = None) -> "Steps":
+        """Over that many samples, or until they have settled."""
+
+
+class Steps(NamedTuple):
+    """Responses of the outputs [instant, output, input]."""
+
+    samples: Array
+    reference: Array | None  # None if the loop is not linear in it
+    load: Array  # at the plant's input
 
 
 @dataclass(frozen=True)
@@ -33,6 +61,24 @@ class Loop:
         A, n = closed_loop_matrix(self.plant, self.controller), len(self.plant.A)
         return System(
             A, np.eye(len(A), n) @ self.plant.B, self.plant.C @ np.eye(n, len(A)), self.plant.D, discrete=True
+        )
+
+    def steps(self, samples: int | None = None) -> Steps:
+        samples = samples or int(8 / max(-np.log(abs(self.poles()).max() + 1e-300), 1e-9)) + 10
+        stride = 1 + samples // _POINTS
+        count = samples // stride + 1
+
+        def responses(system: System) -> Array:
+            n, inputs = system.B.shape
+            A = np.linalg.matrix_power(np.block([[system.A, system.B], [np.eye(inputs, n + inputs, n)]]), stride)
+            states = powers([A[None, None]], np.eye(n + inputs, inputs, -n)[None, None], count)[0, 0, :n]
+            return np.tensordot(system.C, states, 1).transpose(2, 0, 1)
+
+        outputs = len(self.tracking.C) if self.tracking else 1
+        return Steps(
+            np.arange(count) * stride,
+            responses(self.tracking) if self.tracking else None,
+            responses(self.loaded())[:, :outputs],
         )
 
     def poles(self) -> Array:

@@ -1,14 +1,15 @@
 """Finds how far the parameters' ranges can widen before the loop is unstable."""
 
 from dataclasses import dataclass
+from typing import Protocol, Self
 
 import numpy as np
 
 from ..errors import InputError
 from ..job import Job
-from ..proof.linear import growth_rate
+from ..proof.box import Box
+from ..proof.frequency import Spectrum
 from ..proof.rounding import Array
-from ..proof.running import RunningLoop
 from ..runtime.document import Json
 from .branch import Unstable, least_stable
 from .frequency_tree import frequency_tree
@@ -16,6 +17,20 @@ from .frequency_tree import frequency_tree
 WIDEST = 64.0  # no wider box is tried
 _ATTEMPTS = 12
 _BISECTIONS = 4  # each narrows the place of the edge sixteenfold
+
+
+class Widening(Protocol):
+    """A loop on a box."""
+
+    @property
+    def box(self) -> Box: ...
+
+    def widened(self, factor: float) -> Self: ...
+
+    def circle(self) -> Spectrum: ...
+
+    def rates(self, points: Array) -> Array:
+        """Negative where it is stable, and rising towards the edge; infinite where it is undefined."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +41,7 @@ class RangeMargin:
     undefined: bool = False  # the plant at `point` is undefined, not unstable
 
 
-def range_margin(loop: RunningLoop, slowest: float, gap: float, job: Job, work: float) -> RangeMargin:
+def range_margin(loop: Widening, slowest: float, gap: float, job: Job, work: float) -> RangeMargin:
     """Try to prove a box just inside the nearest failure. Any failure that the proof finds is nearer still."""
     attained, point, factor = np.inf, None, 1.0
     while factor < WIDEST and point is None:
@@ -36,7 +51,7 @@ def range_margin(loop: RunningLoop, slowest: float, gap: float, job: Job, work: 
         except InputError:  # its dead time would be too long
             factor /= 2
             break
-        worst, rate = least_stable(wider.box, lambda points, wider=wider: _rates(wider, points))  # type: ignore[misc]
+        worst, rate = least_stable(wider.box, wider.rates)
         if rate >= 0:
             attained, point = _nearest_failure(loop, wider, worst)
     short = gap / 2
@@ -45,8 +60,8 @@ def range_margin(loop: RunningLoop, slowest: float, gap: float, job: Job, work: 
             break
         wider = loop.widened(factor)
 
-        def inspect(points: Array, wider: RunningLoop = wider) -> None:
-            if (rates := _rates(wider, points)).max() >= 0:
+        def inspect(points: Array, wider: Widening = wider) -> None:
+            if (rates := wider.rates(points)).max() >= 0:
                 raise Unstable(wider.box, points[rates.argmax()], rates.max())
 
         try:
@@ -57,19 +72,14 @@ def range_margin(loop: RunningLoop, slowest: float, gap: float, job: Job, work: 
             attained, point = _nearest_failure(loop, wider, unstable.point)
             continue
         if np.isfinite(found.upper).all():
-            undefined = point is not None and bool(np.isinf(_rates(loop.widened(attained), point[None])[0]))
+            undefined = point is not None and bool(np.isinf(loop.widened(attained).rates(point[None])[0]))
             return RangeMargin({"factor": factor, "tree": found.tree}, attained, point, undefined)
         short = min(4 * short, 0.5)
         factor *= 1 - short
     return RangeMargin(None, attained, point)
 
 
-@np.errstate(all="ignore")
-def _rates(loop: RunningLoop, points: Array) -> Array:
-    return growth_rate(loop.at(points).A, discrete=True) + np.zeros(len(points))
-
-
-def _nearest_failure(loop: RunningLoop, wider: RunningLoop, point: Array) -> tuple[float, Array]:
+def _nearest_failure(loop: Widening, wider: Widening, point: Array) -> tuple[float, Array]:
     """From a plant that fails, the least factor found at which one does, and that plant."""
     box = loop.box
 
@@ -81,12 +91,12 @@ def _nearest_failure(loop: RunningLoop, wider: RunningLoop, point: Array) -> tup
         inside = box.nominal
         for _ in range(_BISECTIONS):
             line = np.linspace(inside, point, 17)
-            first = 1 + int(np.append(_rates(wider, line[1:-1]) >= 0, True).argmax())
+            first = 1 + int(np.append(wider.rates(line[1:-1]) >= 0, True).argmax())
             inside, point = line[first - 1], line[first]
         # The edge may pass nearer to the nominal plant beside this point.
         tighter = box.widened(max(factor_of(point) * (1 - 1e-3), 1.0))
         nearby = np.clip(point, tighter.low, tighter.high)
-        worst, rate = least_stable(tighter, lambda points: _rates(wider, points), nearby)
+        worst, rate = least_stable(tighter, wider.rates, nearby)
         if rate < 0:
             break
         point = worst

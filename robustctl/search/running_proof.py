@@ -8,7 +8,6 @@ import numpy as np
 from ..files.gain_file import Figure, GainFile
 from ..job import Job
 from ..proof.between import stiff_instants
-from ..proof.linear import growth_rate
 from ..proof.peak_gain import peak_gains
 from ..proof.rounding import Array
 from ..proof.running import ERROR, INPUT, RunningLoop
@@ -17,7 +16,7 @@ from ..runtime.arithmetic import Numeric
 from ..runtime.document import Json
 from .branch import least_stable, partition
 from .frequency_tree import frequency_tree
-from .range_margin import range_margin
+from .range_margin import Widening, range_margin
 from .scaling import best_scaling
 
 # Units of an `Allowance` that each proof may take. Together they leave `verify` within its own limit.
@@ -61,7 +60,7 @@ def _goal(attained: Array, gap: Numeric, limit: Numeric) -> Array:
 @np.errstate(all="ignore")
 def slowest_decay(loop: RunningLoop) -> tuple[Array, float]:
     """The least stable plant found, and the log of its largest pole."""
-    return least_stable(loop.box, lambda points: growth_rate(loop.at(points).A, discrete=True) + np.zeros(len(points)))
+    return least_stable(loop.box, loop.rates)
 
 
 class PeakSearch:
@@ -203,7 +202,7 @@ class MarginSearch:
         return figures
 
 
-def add_range_margin(loop: RunningLoop, file: GainFile, gap: float, slowest: float, job: Job) -> None:
+def add_range_margin(loop: Widening, file: GainFile, gap: float, slowest: float, job: Job) -> None:
     if not loop.box.ranges:
         file.warnings.append("design.range_margin has no effect, as no parameter has a range.")
         return

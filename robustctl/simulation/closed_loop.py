@@ -41,4 +41,5 @@ def run_loop(
         return Record(rows[:, :m], rows[:, m : 2 * m], rows[:, 2 * m : -2], rows[:, -2].astype(int), rows[:, -1] > 0)
 
     stepper = ProgramRunner(trace(step, len(plant.initial) + len(memory), plant.signals.shape[1]))
-    return unpacked(stepper.run([*plant.initial, *memory], plant.signals, lambda rows: stop(unpacked(rows))))
+    echoes = [(place - law.outputs - 2, age) for place, age in plant.echoes]
+    return unpacked(stepper.run([*plant.initial, *memory], plant.signals, lambda rows: stop(unpacked(rows)), echoes))

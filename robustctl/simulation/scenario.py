@@ -28,6 +28,8 @@ class SimulatedPlant:
     observe: Callable[[Vector, Vector], tuple[Vector, Vector]]  # the true reference and output
     # Of (x, w, u): whether something that depends on the motion, such as a force, is larger than the bound assumes.
     exceeds: Callable[[Vector, Vector, Vector], Numeric] = lambda x, w, u: False
+    # (input, age) for the last columns of w, which the simulator fills with inputs that are a block or more old.
+    echoes: Sequence[tuple[int, int]] = ()
 
 
 @dataclass(frozen=True)

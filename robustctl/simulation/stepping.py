@@ -26,7 +26,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "or": casadi.logic_or,
     "where": casadi.if_else,
 }
-_BLOCK = 500
+BLOCK = 500  # samples that are run at once
 
 
 def _symbolic(program: Program) -> tuple[list[Any], list[Any]]:
@@ -41,25 +41,37 @@ class ProgramRunner:
 
     def __init__(self, program: Program) -> None:
         self._sizes = len(program.inputs[0]), len(program.outputs[1])
-        self._block = casadi.Function("step", *_symbolic(program)).mapaccum("block", _BLOCK)
+        self._block = casadi.Function("step", *_symbolic(program)).mapaccum("block", BLOCK)
 
-    def run(self, initial: Sequence[float], signals: Array, stop: Callable[[Array], bool] | None = None) -> Array:
-        """The records [sample, entry], one for each row of `signals`, or until `stop` says so of a block."""
+    def run(
+        self,
+        initial: Sequence[float],
+        signals: Array,
+        stop: Callable[[Array], bool] | None = None,
+        echoes: Sequence[tuple[int, int]] = (),
+    ) -> Array:
+        """The records [sample, entry], one for each row of `signals`, or until `stop` says so of a block.
+
+        `echoes` fill the last signals, each with an entry of the record of some samples ago.
+        """
         count = len(signals)
-        states, records = np.empty((_BLOCK, self._sizes[0])), np.empty((count + _BLOCK, self._sizes[1]))
-        state, rows = np.array(initial, dtype=float), np.zeros((_BLOCK, signals.shape[1]))
+        states, records = np.empty((BLOCK, self._sizes[0])), np.empty((count + BLOCK, self._sizes[1]))
+        state, rows = np.array(initial, dtype=float), np.zeros((BLOCK, signals.shape[1]))
         buffer, evaluate = self._block.buffer()
         for index, argument in enumerate((state, rows)):
             if argument.size:
                 buffer.set_arg(index, argument.data)
         buffer.set_res(0, states.data)
-        for first in range(0, count, _BLOCK):
-            rows[: count - first] = signals[first : first + _BLOCK]
-            buffer.set_res(1, records[first : first + _BLOCK].data)
+        for first in range(0, count, BLOCK):
+            rows[: count - first] = signals[first : first + BLOCK]
+            for column, (entry, age) in enumerate(echoes, start=-len(echoes)):
+                then = np.arange(first - age, first - age + BLOCK)
+                rows[:, column] = np.where(then >= 0, records[np.maximum(then, 0), entry], 0.0)
+            buffer.set_res(1, records[first : first + BLOCK].data)
             evaluate()
             state[:] = states[-1]
-            if stop and stop(records[first : min(first + _BLOCK, count)]):
-                return records[: min(first + _BLOCK, count)]
+            if stop and stop(records[first : min(first + BLOCK, count)]):
+                return records[: min(first + BLOCK, count)]
         return records[:count]
 
 
@@ -68,13 +80,13 @@ def derivatives(function: Callable[[Numeric], Numeric], t: Array, order: int) ->
     (time,), columns = _symbolic(trace(lambda time: [[function(time[0])]], 1))
     for _ in range(order):
         columns.append(casadi.jacobian(columns[-1], time))
-    result = np.empty((len(t) + _BLOCK, order + 1))
-    block = casadi.Function("signal", [time], [casadi.densify(casadi.vertcat(*columns))]).map(_BLOCK)
+    result = np.empty((len(t) + BLOCK, order + 1))
+    block = casadi.Function("signal", [time], [casadi.densify(casadi.vertcat(*columns))]).map(BLOCK)
     buffer, evaluate = block.buffer()
-    instants = np.zeros(_BLOCK)
+    instants = np.zeros(BLOCK)
     buffer.set_arg(0, instants.data)
-    for first in range(0, len(t), _BLOCK):
-        instants[: len(t) - first] = t[first : first + _BLOCK]
-        buffer.set_res(0, result[first : first + _BLOCK].data)
+    for first in range(0, len(t), BLOCK):
+        instants[: len(t) - first] = t[first : first + BLOCK]
+        buffer.set_res(0, result[first : first + BLOCK].data)
         evaluate()
     return result[: len(t)]

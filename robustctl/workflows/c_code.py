@@ -11,7 +11,7 @@ from ..files.gain_file import GainFile
 from ..files.labels import Labels
 from ..runtime.arithmetic import ELEMENTARY
 from ..runtime.law import Law, Status
-from ..runtime.trace import INFIX
+from ..runtime.trace import INFIX, trace
 
 _MEANINGS = {
     Status.SATURATED: "an output was limited",
@@ -161,9 +161,11 @@ def source(law: Law, prefix: str, header_name: str, single: bool) -> str:
         ]
     }
     if law.takeover:
-        entries = law.memory([f"u[{i}]" for i in range(law.outputs)])
+        program = trace(lambda u: [law.memory(u)], law.outputs)
+        steps, (entries,) = program.spell(syntax, literal, [[f"u[{i}]" for i in range(law.outputs)]])
         functions[_takeover_signature(law, prefix, real)] = [
-            f"state->memory[{i}] = {x if isinstance(x, str) else literal(x)};" for i, x in enumerate(entries)
+            *(f"const {real} {name} = {value};" for name, value, _ in steps),
+            *(f"state->memory[{i}] = {value};" for i, value in enumerate(entries)),
         ]
     functions[_signature(law, prefix, real)] = body
     definitions = "\n\n".join("\n    ".join([f"{head}\n{{", *lines]) + "\n}" for head, lines in functions.items())

@@ -7,18 +7,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..files.labels import Labels
-from ..proof.linear import System, growth_rate
-from ..proof.responses import powers
-from ..proof.rounding import Array
-from ..search.margins import Loop
+from ..search.margins import Curves, Steps
 from .plots import LIMIT, MAIN, OTHERS, new_panels
 
-_POINTS = 512  # on a step response
 _SETTLED = 0.02  # of its swing; a step response is drawn until it stays this near its end
 _MOST_CHANNELS = 4  # that are drawn
 
 
-def poles_and_sensitivity(loops: Sequence[Loop], sample_time: float) -> Figure:
+def poles_and_sensitivity(loops: Sequence[Curves], sample_time: float) -> Figure:
     """The first loop is the nominal one."""
     figure, (plane, bode) = new_panels(1, 2, 3.7)
     circle = np.exp(1j * np.linspace(0, 2 * np.pi, 400))
@@ -32,22 +28,27 @@ def poles_and_sensitivity(loops: Sequence[Loop], sample_time: float) -> Figure:
             angles / (2 * np.pi * sample_time), loop.sensitivity(angles), color=color, zorder=order, label=label
         )
     every = np.concatenate([loop.poles() for loop in loops])
-    reach = 1.25 * abs(every - 1).max()
-    if reach < 0.8:  # a fast-sampled loop has all its poles near z = 1
+    reach = 1.25 * abs(every - 1).max(initial=0.0)
+    if not len(every):
+        plane.text(0, 0, "too many to draw", ha="center")
+    elif reach < 0.8:  # a fast-sampled loop has all its poles near z = 1
         plane.set(xlim=(1 - 1.05 * reach, 1 + 0.15 * reach), ylim=(-0.6 * reach, 0.6 * reach))
         plane.set_ylim(np.array([-1, 1]) * max(0.6 * reach, 1.15 * abs(every.imag).max()))
     plane.set(title="Closed-loop poles", xlabel="Re z", ylabel="Im z", aspect="equal")
-    bode.set(title="Sensitivity at the input", xlabel="frequency (Hz)")
+    bode.set(title="Sensitivity", xlabel="frequency (Hz)")
     bode.set_ylim(bottom=max(bode.get_ylim()[0], 1e-3), top=2 * max(line.get_ydata().max() for line in bode.lines))  # type: ignore[union-attr]
     bode.legend(frameon=False, loc="lower right")
     return figure
 
 
-def steps_and_nyquist(loops: Sequence[Loop], sample_time: float, labels: Labels, peak: float | None) -> Figure:
+def steps_and_nyquist(loops: Sequence[Curves], sample_time: float, labels: Labels, peak: float | None) -> Figure:
     """For each output, steps of its reference and of a load at the input; for each input, its loop's Nyquist curve."""
-    outputs = len(loops[0].tracking.C) if loops[0].tracking else 1
-    inputs = loops[0].plant.B.shape[1]
-    rows, kinds = min(max(outputs, inputs), _MOST_CHANNELS), ["reference"] * bool(loops[0].tracking) + ["load"]
+    responses = _moving_part(loops)
+    _, outputs, inputs = responses[0].load.shape
+    rows, kinds = (
+        min(max(outputs, inputs), _MOST_CHANNELS),
+        ["reference"] * (responses[0].reference is not None) + ["load"],
+    )
     figure, panels = new_panels(rows, len(kinds) + 1, 0.3 + 2.9 * rows)
     for row in range(rows):
         *steps, plane = panels[row * (len(kinds) + 1) : (row + 1) * (len(kinds) + 1)]
@@ -55,8 +56,11 @@ def steps_and_nyquist(loops: Sequence[Loop], sample_time: float, labels: Labels,
             if row >= outputs:
                 axes.set_visible(False)
                 continue
-            systems = [loop.tracking or loop.loaded() if kind == "reference" else loop.loaded() for loop in loops]
-            _steps(axes, systems, row, min(row, systems[0].B.shape[1] - 1), sample_time)
+            for index, each in enumerate(responses):
+                curves = getattr(each, kind)
+                curve, color = curves[:, row, min(row, curves.shape[2] - 1)], OTHERS if index else MAIN
+                axes.plot(each.samples * sample_time, curve, color=color, lw=1.0, zorder=2 + (not index))
+            axes.set_xlabel("time (s)")
             axes.set_title("Reference step" if kind == "reference" else "Load step at the input")
             axes.set_ylabel(
                 str(labels.outputs[row]) if labels.outputs else "output" + f" {row + 1}" * (outputs > 1),
@@ -69,43 +73,23 @@ def steps_and_nyquist(loops: Sequence[Loop], sample_time: float, labels: Labels,
     return figure
 
 
-def _steps(axes: Axes, systems: Sequence[System], output: int, input_: int, sample_time: float) -> None:
-    def responses(stride: int) -> Array:
-        rows = []
-        for system in systems:
-            A = np.block([[system.A, system.B[:, [input_]]], [np.eye(1, len(system.A) + 1, len(system.A))]])
-            states = powers(
-                [np.linalg.matrix_power(A, stride)[None, None]], np.eye(len(A))[None, None, :, -1:], _POINTS
-            )
-            rows.append(system.C[output] @ states[0, 0, :-1, 0])
-        return np.array(rows)
-
-    slowest = -1 / min(max(float(growth_rate(system.A, discrete=True)) for system in systems), -1e-9)
-    stride, end = int(8 * slowest / _POINTS) + 1, None
-    for _ in range(4):  # the slowest pole may hardly show, so close in on the part that moves
-        curves = responses(stride)
-        end = curves[:, -1:] if end is None else end
-        moving = (abs(curves - end) > _SETTLED * np.ptp(curves)).any(axis=0)
-        shown = min(int(1.5 * np.flatnonzero(moving).max(initial=0)) + 10, _POINTS)
-        drawn, stride = stride, max(1, -(-stride * shown // _POINTS))
-    for index, curve in enumerate(curves[:, :shown]):
-        axes.plot(
-            np.arange(shown) * drawn * sample_time,
-            curve,
-            color=OTHERS if index else MAIN,
-            lw=1.0,
-            zorder=2 + (not index),
-        )
-    axes.set_xlabel("time (s)")
+def _moving_part(loops: Sequence[Curves]) -> list[Steps]:
+    """The slowest pole may hardly show, so the step responses end soon after they have stopped moving."""
+    end = 0
+    for steps in (loop.steps() for loop in loops):
+        for curves in (curves for curves in steps[1:] if curves is not None):
+            moving = (abs(curves - curves[-1]) > _SETTLED * np.ptp(curves, axis=(0, 2), keepdims=True)).any(axis=(1, 2))
+            end = max(end, steps.samples[min(np.flatnonzero(moving).max(initial=0) + 1, len(moving) - 1)])
+    return [loop.steps(int(1.5 * end) + 10) for loop in loops]
 
 
-def _nyquist(axes: Axes, loops: Sequence[Loop], input_: int, peak: float | None) -> None:
+def _nyquist(axes: Axes, loops: Sequence[Curves], input_: int, peak: float | None) -> None:
     """With several inputs, of the loop that is left when the others are closed."""
     for index, loop in enumerate(loops):
         L = loop.open_loop(loop.angles())
         curve = 1 / np.linalg.inv(np.eye(L.shape[-1]) + L)[:, input_, input_] - 1
         axes.plot(curve.real, curve.imag, color=OTHERS if index else MAIN, lw=1.0, zorder=2 + (not index))
-    radius = 1 / (peak or max(loop.peak_sensitivity() for loop in loops))
+    radius = 1 / (peak or max(loop.sensitivity(loop.angles()).max() for loop in loops))
     circle = radius * np.exp(1j * np.linspace(0, 2 * np.pi, 200)) - 1
     axes.plot(circle.real, circle.imag, color=LIMIT, ls="--", lw=1.0, zorder=4)
     axes.plot(-1, 0, "+", color=LIMIT)

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from ..files.gain_file import GainFile
 from ..files.labels import Label
 from ..files.wording import numbers_text, rounded_up
@@ -23,7 +25,9 @@ def shown_gains(file: GainFile) -> dict[str, Json]:
         rows = shown.pop(name := "L" if "L" in shown else "K")
         mean = [sum(column) / len(rows) for column in zip(*rows)]
         shown = {name if rows.count(rows[0]) == len(rows) else f"{name}, mean": mean, **shown}
-    return shown
+    if not np.any(shown.get("Kd", 1)):  # a PID with no derivative
+        shown = {name: value for name, value in shown.items() if name not in ("Kd", "derivative_filter", "c")}
+    return shown | ({"standard form": file.figures["standard_form"].value} if "standard_form" in file.figures else {})
 
 
 def _units(labels: Sequence[Label]) -> str:

@@ -89,7 +89,7 @@ def _require_met(
     file: GainFile, problem: ProblemBase, bounds: dict[str, Bound], caution: Callable[[str], None]
 ) -> None:
     stated = Fields(
-        {name: figure.value for name, figure in file.figures.items() if figure.basis == "simulated"}, "figures."
+        {name: figure.value for name, figure in file.figures.items() if figure.basis != "proved"}, "figures."
     )
     for requirement in load_method(file.method).checker().requirements(problem, file):
         if requirement.limit is None or not requirement.binding:

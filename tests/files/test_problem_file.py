@@ -109,7 +109,7 @@ def test_unusable_files(tmp_path, name, save, words):
         (("order = 1", "order = 1.5"), "design.order: should be a whole number"),
         (("0.0005", "-1"), "sample_time: should be greater than 0"),
         (("0.0005", "true"), "sample_time: should be a number"),
-        (("pi-nu", "pid"), "method: unknown method 'pid'"),
+        (("pi-nu", "mpc"), "method: unknown method 'mpc'"),
         (("R = 1.0", "R = 1.0\n" + "".join(f"p{i} = '1 ± 1'\n" for i in range(10))), "parameters: .* the limits are"),
         (("[[0, 0, 1]]", r'"data\new.csv"'), "plant.C: .*backslash.*forward slashes"),
         (("[[0, 0, 1]]", r'"C:\Users\me\C.csv"'), "backslash.*forward slashes"),

@@ -130,9 +130,7 @@ def test_gains_that_hold_on_one_encoder_alone_are_not_written():
 
 
 def test_the_proof_covers_the_delay():
-    file = robustctl.design(
-        NEMA_17, overrides={"drive.delay": 0, "drive.encoder_bits": None, "design.bandwidth_hz": 320}
-    )
+    file = robustctl.design(NEMA_17, overrides={"drive.delay": 0})
     file.problem["drive"]["delay"] = 4
     with pytest.raises(CheckError, match="sampled_radius"):
         robustctl.verify(file)

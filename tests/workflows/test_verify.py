@@ -14,7 +14,13 @@ from tests.files.test_problem_file import keys_of
 from tests.support import FIXTURES, FORMAT_1, METHODS, analysed, cli, fixture
 
 each_method = pytest.mark.parametrize("method", METHODS)
-MAIN = {"pi-nu": "error_bound", "tv-impc": "decay_rate", "drc-ed": "error_bound", "stepper": "sampled_radius"}
+MAIN = {
+    "pid": "sensitivity_bound",
+    "pi-nu": "error_bound",
+    "tv-impc": "decay_rate",
+    "drc-ed": "error_bound",
+    "stepper": "sampled_radius",
+}
 
 
 def scale(table, key, factor):
@@ -56,7 +62,12 @@ def test_no_solver_or_optimiser_is_imported():
 def test_every_lowered_bound_is_named(method):
     for name, true in robustctl.verify(fixture(method)).items():
         file = fixture(method)
-        file.figures[name] = Figure((np.array(true) * (1 - 1e-7)).tolist(), "proved", unit=file.figures[name].unit)
+        file.figures[name] = Figure(
+            (np.array(true) * (1 - 1e-7 if file.figures[name].side == "upper" else 1 + 1e-7)).tolist(),
+            "proved",
+            unit=file.figures[name].unit,
+            side=file.figures[name].side,
+        )
         with pytest.raises(CheckError, match=f"figures.{name}: claims"):
             robustctl.verify(file)
 
@@ -157,7 +168,7 @@ def test_a_time_constant_proof_is_checked():
         robustctl.verify(file)
 
 
-@pytest.mark.parametrize("method", ["pi-nu", "tv-impc", "stepper"])
+@pytest.mark.parametrize("method", ["pid", "pi-nu", "tv-impc", "stepper"])
 def test_random_damage_never_crashes(tmp_path, method):
     rng, document, rejected = random.Random(0), fixture(method).to_dict(), 0
     for key in rng.sample([key for key in keys_of(document) if key.count(".") < 4], 40):

@@ -10,7 +10,7 @@ from ...plants.filters import bessel
 from ...plants.sampled import Sampler
 from ...plants.sampling import zero_order_hold
 from ...proof.loop import LinearLaw
-from ...proof.rounding import GROW, Array
+from ...proof.rounding import Array
 from ...proof.running import RunningLoop
 from ...proof.signal_gains import Peak
 from ...runtime.arithmetic import Numeric, Vector
@@ -27,7 +27,7 @@ def constants(problem: Problem, gains: Mapping[str, Json]) -> dict[str, Json]:
         result["measured"] = 0
     if runtime.input_limits:
         result["input_limits"] = runtime.input_limits
-    if (quiet := _first_reading(problem)).any():
+    if (quiet := signals.first_reading(problem.plant.model, problem.box, problem.design.order)).any():
         result["output_noise"] = quiet
     if signals.state_noise and not observed:
         result["state_noise"] = signals.state_noise
@@ -41,18 +41,6 @@ def constants(problem: Problem, gains: Mapping[str, Json]) -> dict[str, Json]:
         L = np.eye(len(model.B), model.states) @ held_correction(problem, np.array(gains["L"]))
         result["observer"] = {"A": model.transition, "B": model.drive, "L": L, "C": model.C}
     return result
-
-
-def _first_reading(problem: Problem) -> Array:
-    """How far from zero a loop at rest may read its outputs: by noise, and by a load that may jump at the start."""
-    model, box = problem.plant.model, problem.box
-    loads = [each for each in problem.signals.listed(model, problem.design.order, 0) if each.kind == "disturbance"]
-    jumps = np.array([load.bounds[0] if len(load.bounds) == 1 else 0.0 for load in loads])
-    noise = np.array(problem.signals.output_noise or [0.0] * problem.sizes.outputs)
-    if not jumps.any() or model.matrices["F"].is_zero:
-        return noise
-    sizes = model.matrices["F"].enclosed(box.enclose(*box.grid([2] * len(box.ranges)))).magnitude
-    return (noise + np.nan_to_num(sizes @ jumps, nan=1e150, posinf=1e150).reshape(-1, len(noise)).max(axis=0)) * GROW
 
 
 def held_correction(problem: Problem, L: Array) -> Array:

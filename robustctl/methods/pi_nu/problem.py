@@ -8,19 +8,15 @@ from pydantic import BeforeValidator, Field, ValidationInfo
 
 from ...errors import InputError, suggestion
 from ...files.labels import Labels
-from ...files.names import require_names
 from ...files.problem_file import DesignSection, ProblemBase
-from ...files.samples import SignalSamples
 from ...files.values import (
     MAX_STATES,
     AsKeyword,
     Count,
-    Entries,
     Interval,
     Limits,
     NonNegative,
     NumberMatrix,
-    Numbers,
     Poles,
     Positive,
     Positives,
@@ -33,6 +29,7 @@ from ...files.values import (
 )
 from ...plants.description import Plant
 from ...plants.doubts import plant_doubts
+from ...plants.experiment import SimulationSection
 from ...plants.model import Dimensions
 from ...plants.parameters import Parameters
 from ...plants.sampled import Sampler
@@ -123,18 +120,6 @@ class RuntimeSection(Section):
     reference_filter: Positive | None = None
 
 
-class SimulationSection(Section):
-    duration: Positive | None = None
-    settle: NonNegative = 0.0
-    reference: Entries | None = None
-    disturbance: Entries | None = None
-    nonlinearity: Entries | None = None
-    csv: SignalSamples | None = None
-    x0: Numbers | None = None
-    output_noise: Sizes | None = None
-    state_noise: Sizes | None = None
-
-
 class Problem(ProblemBase):
     parameters: Parameters = {}
     plant: Plant
@@ -163,8 +148,7 @@ class Problem(ProblemBase):
         return Sampler(self.plant.model, self.sample_time, Box(self.box.nominal_values, {}))
 
     def expressions(self) -> list[Json]:
-        simulation = self.simulation
-        return [self.plant.expressions(), simulation.reference, simulation.disturbance, simulation.nonlinearity]
+        return [self.plant.expressions(), self.simulation.expressions()]
 
     def doubts(self) -> Iterator[str]:
         yield from plant_doubts(self.plant, self.parameters)
@@ -178,7 +162,7 @@ class Problem(ProblemBase):
             design=problem._resolved_design(),
             signals=problem.signals.resolved(problem.plant.model),
             runtime=problem.runtime.per_channel("runtime", input_limits=problem.sizes.inputs),
-            simulation=problem._resolved_simulation(),
+            simulation=problem.simulation.resolved(problem.plant.model, problem.parameters),
             gains=problem.gains and problem._resolved_gains(problem.gains),
         )
 
@@ -215,35 +199,6 @@ class Problem(ProblemBase):
         if self.observer:
             self.observer.require(n, "observer.poles", "one per state")
         return design.per_channel("design", error_max=outputs, effort_max=inputs)
-
-    def _resolved_simulation(self) -> SimulationSection:
-        model, (n, inputs, outputs) = self.plant.model, self.sizes
-        simulation = self.simulation.per_channel(
-            "simulation", reference=outputs, disturbance=model.disturbances, nonlinearity=model.nonlinearities,
-            output_noise=outputs, state_noise=n,
-        )  # fmt: skip
-        for key in () if model.physical else ("x0", "state_noise"):
-            if getattr(simulation, key) is not None:
-                raise InputError(f"{NO_STATES}; leave it out", key=f"simulation.{key}")
-        if simulation.x0 is not None:
-            require_length(simulation.x0, n, "simulation.x0", "one per state")
-        names = [*self.parameters, "t"]
-        require_names(simulation.reference, names, "simulation.reference")
-        require_names(simulation.disturbance, names, "simulation.disturbance")
-        names += [f"{letter}{i + 1}" for letter, count in (("x", n), ("u", inputs)) for i in range(count)]
-        require_names(simulation.nonlinearity, names, "simulation.nonlinearity")
-        if simulation.csv:
-            width = len(simulation.csv.rows[0]) - 1
-            if width not in (outputs, outputs + model.disturbances):
-                raise InputError(
-                    f"has {width} columns after the time, but needs {outputs} for the references, "
-                    f"then optionally {model.disturbances} for the disturbances; name them, as in "
-                    'csv = { file = "…", columns = ["…"] }',
-                    key="simulation.csv",
-                )
-            if simulation.reference or (simulation.disturbance and width > outputs):
-                raise InputError("gives a signal that is also given as an expression; keep one", key="simulation.csv")
-        return simulation
 
     def _resolved_gains(self, gains: GainsSection) -> GainsSection:
         n, inputs, outputs = self.sizes

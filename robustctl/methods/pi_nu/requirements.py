@@ -6,10 +6,10 @@ from ...errors import SpecificationError
 from ...files.gain_file import Figure
 from ...files.wording import numbers_text, rounded_up
 from ...plants.filters import bessel
-from ...plants.signals import derivative_name
-from ...proof.guarantee import BELOW_ONE, GRACE, never_saturates
-from ...proof.running import INPUT, RunningLoop
+from ...proof.guarantee import BELOW_ONE, GRACE
+from ...proof.running import RunningLoop
 from ...runtime.arithmetic import Numeric
+from ...search.saturation import saturation_doubts
 from .problem import Problem
 
 
@@ -49,10 +49,7 @@ def review(
             f"The proof stopped at a gap of {100 * gap:.3g} %, short of {100 * design.gap:g} %. "
             "The bound holds; a higher design.proof_cells may tighten it, if design.time_limit allows."
         )
-    if loop.limits and not never_saturates(loop, figures["input_bound"].value if "input_bound" in figures else None):
-        warnings.append(
-            f"The guarantee holds only while no input saturates, and {_saturating(problem, loop, figures)}."
-        )
+    warnings += saturation_doubts(loop, problem.labels, figures)
     if cutoff := problem.runtime.reference_filter:
         warnings.append(
             "The error bounds are against the filtered reference. It follows the one passed in about "
@@ -99,32 +96,3 @@ def _review_margins(problem: Problem, figures: dict[str, Figure], warnings: list
             "down, or let `design` find the gains",
             key="plant.unmodelled",
         )
-
-
-def _saturating(problem: Problem, loop: RunningLoop, figures: dict[str, Figure]) -> str:
-    """Which signal is to blame."""
-    for signal in loop.orders.unbounded(INPUT)[:1]:
-        inputs, place = loop.orders.channels("input"), loop.signals.index(signal)
-        lacking = range(
-            min(loop.orders.zeros("input", i, place) for i in inputs), int(np.isfinite(signal.bounds).argmax())
-        )
-        several = sum(other.kind == signal.kind for other in loop.signals) > 1
-        return (
-            f"the {signal.kind}{f' {signal.channel + 1}' * several} can drive it without limit; to have that checked, "
-            f"bound its {' and '.join(map(derivative_name, lacking))} too, in the table form of signals.{signal.kind}"
-        )
-    bound = np.array(figures["input_bound"].value)
-    worst = int((bound / np.maximum(loop.input_room, 1e-300)).argmax())
-    shares = {
-        name.removeprefix("input_from_"): figure.value[worst]
-        for name, figure in figures.items()
-        if name.startswith("input_from_")
-    }
-    source = max(shares, key=lambda name: shares[name])
-    name, unit = (
-        problem.labels.inputs[worst]
-        if problem.labels.inputs
-        else (f"input {worst + 1}" if len(bound) > 1 else "the input", "")
-    )
-    reach, room, share = (f"{x:.4g} {unit}".strip() for x in (bound[worst], loop.input_room[worst], shares[source]))
-    return f"{name} may reach {reach} against a limit of {room}; the {source} is most to blame, with {share}"

@@ -7,7 +7,7 @@ from ...errors import InputError, suggestion
 from ..document import Fields, Json
 from ..law import Law
 
-METHODS = ("pi-nu", "tv-impc", "drc-ed", "stepper")
+METHODS = ("pid", "pi-nu", "tv-impc", "drc-ed", "stepper")
 
 
 def method_name(text: object) -> str:

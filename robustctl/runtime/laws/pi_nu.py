@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..arithmetic import Numeric, Vector, added, dot, product, solved, total, where
 from ..document import Fields, Rows
-from ..law import Law, Port, Step, limited, split
+from ..law import Law, Port, Step, beyond_noise, limited, split
 
 MAX_STATES = 200
 
@@ -107,11 +107,6 @@ def resting_estimate(observer: Observer) -> list[Vector]:
     columns = [solved([[*row, b] for row, b in zip(stillness, column)]) for column in (*zip(*B), *zip(*L))]
     # An observer with a pole at z = 1 has no such estimate, and starts from zero.
     return [[x if math.isfinite(x) else 0.0 for x in row] for row in zip(*columns)]
-
-
-def beyond_noise(reading: Vector, noise: Vector | None) -> Vector:
-    """A first reading that noise alone could explain counts as zero. The start then adds nothing to a loop at rest."""
-    return reading if noise is None else [where(abs(x) > bound, x, 0.0) for x, bound in zip(reading, noise)]
 
 
 def build(table: Fields, constants: Fields, Ts: float) -> Law:
