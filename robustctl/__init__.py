@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .simulation.runs import Run, Simulation
     from .workflows.design import analyze, design, init, schema
     from .workflows.export import export
+    from .workflows.fit import Fit, fit
     from .workflows.python_control import from_control, to_control
     from .workflows.report import report
     from .workflows.results import SweepPoint
@@ -26,6 +27,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CheckError",
     "Figure",
+    "Fit",
     "GainFile",
     "InputError",
     "RobustctlError",
@@ -37,6 +39,7 @@ __all__ = [
     "analyze",
     "design",
     "export",
+    "fit",
     "from_control",
     "init",
     "report",
@@ -51,6 +54,7 @@ _HOMES = {
     "files.gain_file": ("Figure", "GainFile"),
     "workflows.design": ("analyze", "design", "init", "schema"),
     "workflows.export": ("export",),
+    "workflows.fit": ("Fit", "fit"),
     "workflows.python_control": ("from_control", "to_control"),
     "workflows.report": ("report",),
     "simulation.runs": ("Run", "Simulation"),

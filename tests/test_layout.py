@@ -7,7 +7,20 @@ import pytest
 import robustctl
 from tests.support import ROOT
 
-LAYERS = ["errors", "job", "runtime", "files", "proof", "plants", "search", "simulation", "methods", "workflows", "cli"]
+LAYERS = [
+    "errors",
+    "job",
+    "runtime",
+    "files",
+    "proof",
+    "plants",
+    "search",
+    "simulation",
+    "fitting",
+    "methods",
+    "workflows",
+    "cli",
+]
 METHOD_FOLDERS = [path.parent for path in sorted((ROOT / "robustctl" / "methods").glob("*/__init__.py"))]
 PATHS = {path.relative_to(ROOT).with_suffix("").parts: path for path in sorted((ROOT / "robustctl").rglob("*.py"))}
 

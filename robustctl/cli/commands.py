@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -101,6 +102,54 @@ def init(
         terminal.as_utf8(text)
     else:
         print(f"Wrote {output}. Next: robustctl design {output} -o {output.parent / output.stem}.json")
+
+
+def _listed(text: str | None, *, numbers: bool = False) -> Any:
+    words = [word.strip() for word in text.split(",")] if text else None
+    return words and [int(word) if numbers and word.isdecimal() else word for word in words]
+
+
+@app.command()
+def fit(
+    problem: Problem,
+    data: Annotated[
+        list[str], Argument(metavar="DATA...", help="Time logs or frequency responses, one for each unit.")
+    ],
+    output: Annotated[Path | None, _output("The problem to write; without it, nothing is written.")] = None,
+    check: Annotated[
+        bool, Option("--check", help="Only test whether some plant in the box explains the data.")
+    ] = False,
+    plot: Annotated[
+        Path | None, Option(metavar="PATH", help="Draw data, fit and residual (.png, .svg or .pdf).")
+    ] = None,
+    columns: Annotated[
+        str | None, Option(metavar="A,B,...", help="The inputs, then the outputs, by heading or number.")
+    ] = None,
+    headings: Annotated[
+        str | None, Option(metavar="A,B,...", help="Headings for all columns, in place of the table's.")
+    ] = None,
+    time: Annotated[str | None, Option(metavar="COLUMN", help="The time column.")] = None,
+    time_unit: Annotated[str | None, Option(metavar="UNIT", help="Its unit, such as ms.")] = None,
+    interval: Annotated[float | None, Option(metavar="SECONDS", help="Between rows, if no column is the time.")] = None,
+    units: Annotated[str | None, Option(metavar="A,B,...", help="A factor or a unit for each signal.")] = None,
+    seed: Annotated[int, Option(metavar="N", help="For the starts of the search.")] = 0,
+    force: Annotated[bool, Option("--force", help="Replace another problem at the output's path.")] = False,
+    as_json: AsJson = False,
+    quiet: Quiet = False,
+) -> None:
+    """Narrow the problem's ranges to measurements. Exits 1 if the data leave them in doubt."""
+    with _reporting(as_json, quiet) as progress:
+        result = robustctl.fit(
+            problem, data, output, check=check, plot=plot, columns=_listed(columns, numbers=True),
+            headings=_listed(headings), time=int(time) if time and time.isdecimal() else time, time_unit=time_unit,
+            interval=interval, units=_listed(units), seed=seed, force=force, progress=progress,
+        )  # fmt: skip
+    if as_json:
+        terminal.as_json({key: value for key, value in asdict(result).items() if key != "text"})
+    elif not quiet:
+        terminal.fit(result, output, plot)
+    if not quiet:
+        terminal.warn(result.warnings)
 
 
 def _synthesis(name: str, summary: str) -> None:

@@ -15,7 +15,7 @@ from ..errors import RobustctlError
 from ..runtime.document import Json
 
 if TYPE_CHECKING:
-    from .. import GainFile, Simulation, SweepPoint
+    from .. import Fit, GainFile, Simulation, SweepPoint
 
 _MAX_ROWS = 20
 
@@ -146,6 +146,25 @@ def _all_figures(file: "GainFile") -> None:
         if figures := {name: figure for name, figure in file.figures.items() if figure.basis == basis}:
             print(f"\n{basis.capitalize()} {heading}")
             _table([(name, figure_text(figure), figure.meaning) for name, figure in figures.items()], widest=28)
+
+
+def fit(result: "Fit", output: Path | None, plot: Path | None) -> None:
+    from ..files.wording import numbers_text
+
+    for each in result.measurements:
+        quality = ", ".join(f"{100 * part:.1f} %" for part in each.quality)
+        print(_harmless(f"{each.name}: fits to {quality}, with an RMS residual of {numbers_text(each.rms, 3)}."))
+        ends = {name: [f"from {low:.5g}", f"to {high:.5g}"] for name, (low, high) in each.intervals.items()}
+        _table([[name, f"{value:.5g}", *ends.get(name, [])] for name, value in each.estimates.items()])
+    if not result.parameters:
+        print("\nA plant in the box explains every measurement." + f" Wrote {plot}." * bool(plot))
+        return
+    print("\nNew ranges, which are estimated and not proved")
+    rows = [[name, f"{new['nominal']!r}", f"{new['range']!r}"] for name, new in result.parameters.items()]
+    _table(rows + [["unmodelled", result.unmodelled or "", ""]] * bool(result.unmodelled))
+    written = " and ".join(str(path) for path in (output, plot) if path)
+    following = f"robustctl design {output} -o {output.with_suffix('.json')}" if output else ""
+    print("\n" + f"Wrote {written}. " * bool(written) + (f"Next: {following}" if output else "-o FILE keeps them."))
 
 
 def simulation(result: "Simulation", written: list[Path]) -> None:

@@ -12,15 +12,16 @@ from ..runtime.document import PathLike, decoded
 
 MAT_HEADER = b"MATLAB 5.0 MAT-file, written by robustctl"
 
+_PROBLEM = "a problem file"
 _HEAD_BYTES = 1 << 16  # enough of a file to tell what it is
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".lvm")
 
 
-def protect(outputs: Iterable[PathLike | None], inputs: Iterable[object] = ()) -> None:
+def protect(outputs: Iterable[PathLike | None], inputs: Iterable[object] = (), *, problems: bool = True) -> None:
     """Refuse, before any work is done, outputs that cannot be written or that would destroy something.
 
     A gain file does not know where its problem and that problem's data are. So besides the `inputs`, any problem
-    file is safe, and so is any table or array that robustctl did not write.
+    file is safe unless `problems` is false, and so is any table or array that robustctl did not write.
     """
     sources = [source for source in inputs if isinstance(source, str | os.PathLike)]
     seen: list[PathLike] = []
@@ -31,7 +32,7 @@ def protect(outputs: Iterable[PathLike | None], inputs: Iterable[object] = ()) -
             raise InputError("is also an input and would be overwritten; choose another path", file=str(output))
         if any(_same_file(other, output) for other in seen):
             raise InputError("is named for two outputs; give each its own path", file=str(output))
-        if kind := _users_work(Path(output)):
+        if (kind := _users_work(Path(output))) and (problems or kind != _PROBLEM):
             raise InputError(
                 f"is {kind} and would be overwritten; choose another path, or delete it first", file=str(output)
             )
@@ -96,7 +97,7 @@ def _users_work(path: Path) -> str:
     except InputError:
         text = head.replace(b"\0", b"").decode("ascii", "replace")
     if re.search(r"^\s*method\s*=", text, re.MULTILINE):
-        return "a problem file"
+        return _PROBLEM
     ours = re.match(r"run,t,r1,|.*,status,reason,file\b", text)
     if path.suffix.lower() in _TABLE_SUFFIXES and not ours and re.search(r"^[\s\";,\[]*[-+]?\.?\d", text, re.MULTILINE):
         return "a table that robustctl did not write"

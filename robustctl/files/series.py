@@ -39,6 +39,7 @@ class Wanted:
 
     role: str  # as in "'x' as the position"
     kind: str | None = None  # a kind of unit, whose SI unit they are converted to; None takes them as they are
+    warns_of_units: bool = True  # says so if it takes a signal in its heading's unit
 
 
 @dataclass
@@ -53,12 +54,7 @@ def series_of(table: Table, choices: Choices, wanted: Wanted) -> Series:
     series = Series()
     index = _index_column(table)
     time = _add_time(series, table, choices, index)
-    if choices.columns is None:
-        signals = [
-            c for c in table.columns if c is not time and c is not index and not _is_another_clock(c, series.columns[0])
-        ]
-    else:
-        signals = [_named(table, name, "columns") for name in choices.columns]
+    signals = _signals(table, choices, index, time, series.columns[0])
     if not signals:
         raise InputError(f"has no column of values beside {time or index}; it needs the time and {wanted.role}")
     if choices.units is not None and len(choices.units) not in (1, len(signals)):
@@ -77,11 +73,26 @@ def series_of(table: Table, choices: Choices, wanted: Wanted) -> Series:
     return series
 
 
+def signal_columns(table: Table, choices: Choices) -> list[Column]:
+    """Those that `series_of` would take."""
+    series, index = Series(), _index_column(table)
+    time = _add_time(series, table, choices, index)
+    return _signals(table, choices, index, time, series.columns[0])
+
+
+def _signals(
+    table: Table, choices: Choices, index: Column | None, time: Column | None, seconds: list[float]
+) -> list[Column]:
+    if choices.columns is not None:
+        return [named_column(table, name, "columns") for name in choices.columns]
+    return [c for c in table.columns if c is not time and c is not index and not _is_another_clock(c, seconds)]
+
+
 def _listed(columns: Sequence[Column]) -> str:
     return ", ".join(map(str, columns[:8])) + ", …" * (len(columns) > 8)
 
 
-def _named(table: Table, name: str | int, key: str) -> Column:
+def named_column(table: Table, name: str | int, key: str) -> Column:
     def matches(column: Column) -> bool:
         return name in (column.number, column.heading, column.name)
 
@@ -176,7 +187,7 @@ def _add_time(series: Series, table: Table, choices: Choices, index: Column | No
         )
     time = None
     if choices.time is not None:
-        time = _named(table, choices.time, "time")
+        time = named_column(table, choices.time, "time")
     elif choices.interval is None:
         time = _time_column(table, index)
     if time is None:
@@ -252,7 +263,7 @@ def _signal_unit(series: Series, table: Table, column: Column, given: str | None
     """How a signal's unit is described, and the factor on its values."""
     if wanted.kind is None:
         if given is None:
-            return f", with its unit ({column.unit}) kept," * bool(column.unit), 1.0
+            return f", with its unit ({column.unit}) kept," * bool(column.unit and wanted.warns_of_units), 1.0
         stated = unit_named(given)
         return f", times {stated.size:g},", stated.size
     target, text = si_symbol(wanted.kind), given or column.unit

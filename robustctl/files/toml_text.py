@@ -49,15 +49,15 @@ def parse_value(text: str) -> Json:
 
 def _loaded(text: str) -> dict[str, Json]:
     try:
-        data = tomllib.loads(_repaired(text))
+        data = tomllib.loads(repaired(text))
     except ValueError:  # a string may open with a straight quote and close with a curly one
-        data = tomllib.loads(_repaired(plain_typography(text)))
+        data = tomllib.loads(repaired(plain_typography(text)))
     require_shallow(data)
     result: dict[str, Json] = _with_plain_values(data)
     return result
 
 
-def _repaired(text: str) -> str:
+def repaired(text: str) -> str:
     """With plain typography outside the strings, and quotes around keys such as ω, which TOML asks for."""
     parts = _COMMENT_OR_STRING.split(text)
     for index, part in enumerate(parts):

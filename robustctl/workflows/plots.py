@@ -47,7 +47,7 @@ def new_panels(rows: int, columns: int, height: float, **options: bool) -> tuple
     return figure, panels
 
 
-def _thinned(t: Array, signal: Array, bins: int = 1500) -> tuple[Array, Array]:
+def thinned(t: Array, signal: Array, bins: int = 1500) -> tuple[Array, Array]:
     """Few enough points to draw, keeping every bin's extremes so that no peak is lost."""
     signal = np.where(abs(signal) < 1e100, signal, np.nan)
     width = len(t) // bins
@@ -74,9 +74,9 @@ def responses(simulation: Simulation) -> Figure:
         color = MAIN if not index else f"C{index}" if few else OTHERS
         label = run.label if few or not index else f"{len(runs) - 1} other runs" if index == 1 else None
         for axes, signal in zip(panels, [*run.y.T, *(run.e.T * factor), *run.u.T]):
-            axes.plot(*_thinned(run.t, signal), color=color, lw=1.0, zorder=2 + (not index), label=label)
+            axes.plot(*thinned(run.t, signal), color=color, lw=1.0, zorder=2 + (not index), label=label)
     for j in range(m):
-        panels[j].plot(*_thinned(first.t, first.r[:, j]), "k:", lw=1.0, zorder=4, label="reference")
+        panels[j].plot(*thinned(first.t, first.r[:, j]), "k:", lw=1.0, zorder=4, label="reference")
         _name(panels[j], "output", j, m, "", simulation.labels.outputs)
         errors = panels[m + j]
         _name(errors, "error", j, m, unit, simulation.labels.outputs)

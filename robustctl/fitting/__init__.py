@@ -1,0 +1,1 @@
+"""Narrows a plant's ranges from measurements. Nothing here is a proof."""
