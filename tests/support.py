@@ -1,6 +1,8 @@
 """Problems and independent oracles that several test files use."""
 
 import copy
+import os
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -8,11 +10,14 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pytest
 import scipy.linalg
 import scipy.signal
 
 import robustctl
+from robustctl.simulation.scenario import SimulationOptions
 from robustctl.workflows.loading import problem_of, raw_problem
+from robustctl.workflows.simulate import planned_scenarios
 from tests.machine import plant_matrices
 
 ROOT = Path(__file__).parents[1]
@@ -22,6 +27,11 @@ FORMAT_1 = ("pi-nu", "tv-impc", "drc-ed", "stepper")
 METHODS = ("pid", *FORMAT_1)
 LAWS = (*METHODS, "tv-impc-regulator", "drc-ed-notch")
 AXIS = PROBLEMS / "pi-nu-example2-order1.toml"
+
+CC = next(filter(shutil.which, ("cc", "gcc", "clang")), None)
+needs_compiler = pytest.mark.skipif(CC is None, reason="needs GCC or Clang")
+needs_posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+needs_make = pytest.mark.skipif(os.name != "posix" or not shutil.which("make"), reason="needs make and its shell")
 
 
 def shipped(name):
@@ -62,6 +72,7 @@ def value(file, figure):
 
 def cli(*words, cwd=None, **options):
     command = [sys.executable, "-m", "robustctl", *map(str, words)]
+    options.setdefault("env", os.environ | {"PYTHONIOENCODING": "utf-8"})
     result = subprocess.run(
         command, cwd=cwd, encoding="utf-8", **{"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
     )
@@ -130,3 +141,18 @@ def dense_search(file, count, seed=0):
     corners = (np.arange(2 ** len(ranges))[:, None] >> np.arange(len(ranges))) & 1
     fractions = np.vstack([corners, np.random.default_rng(seed).random((count if ranges else 0, len(ranges)))])
     return np.max([pi_nu_peaks(file, dict(zip(ranges, low + f * (high - low)))) for f in fractions], axis=0)
+
+
+def first_plant(file, count):
+    problem = problem_of(file.problem, None, None)
+    return planned_scenarios(file, problem, SimulationOptions(count * file.sample_time))[-1].plant(
+        problem.box.nominal_values
+    )
+
+
+def close_loop(step, file, plant):
+    x, log, names = plant.initial, [], file.controller().inputs
+    for w in plant.signals.tolist():
+        log.append(step(**dict(zip(names, plant.sense(x, w)))))
+        x = plant.advance(x, w, log[-1])
+    return np.array(log)

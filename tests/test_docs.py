@@ -2,6 +2,8 @@
 
 import os
 import re
+import shlex
+import shutil
 import subprocess
 import sys
 
@@ -9,7 +11,7 @@ import pytest
 
 import robustctl
 from robustctl.methods import load_method
-from tests.support import FIXTURES, METHODS, ROOT
+from tests.support import CC, FIXTURES, METHODS, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RUNNABLE = [page for page in PAGES if re.search("```(console|python)", page.read_text("utf-8"))]
@@ -17,12 +19,15 @@ RUNNABLE = [page for page in PAGES if re.search("```(console|python)", page.read
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.stem)
 def test_commands_and_programs(tmp_path, page):
-    environment = os.environ | {"PATH": os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]}
+    folders = os.pathsep.join([str(tmp_path), os.path.dirname(sys.executable), os.environ["PATH"]])
+    environment = os.environ | {"PYTHONIOENCODING": "utf-8"}
 
-    def run(command, folder=tmp_path):
-        result = subprocess.run(
-            command, shell=isinstance(command, str), cwd=folder, env=environment, capture_output=True, text=True
-        )
+    def run(command):
+        """Without a shell, so that the pages need none in particular."""
+        if command[0] == "cc":
+            command[0] = CC or pytest.skip("needs a C compiler")
+        command[0] = shutil.which(command[0].removeprefix("./"), path=folders) or command[0]
+        result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, encoding="utf-8")
         assert result.returncode == 0, (command, result.stderr)
         return " ".join(result.stdout.split())
 
@@ -34,7 +39,7 @@ def test_commands_and_programs(tmp_path, page):
         elif language == "console":
             for line in text.splitlines():
                 if line.startswith("$ "):
-                    printed = run(line[2:])
+                    printed = run(shlex.split(line[2:]))
                 else:
                     assert all(" ".join(piece.split()) in printed for piece in line.split("…")), line
 

@@ -275,17 +275,17 @@ def sweep(
 @app.command()
 def export(
     gains: Gains,
-    to: Annotated[str, Option(metavar="c|mat|npz", help="The format.")],
+    to: Annotated[str, Option(metavar="c|python|fmu|mat|npz", help="The format.")],
     output: Annotated[Path, _output("The file to write. For C, PATH.c and PATH.h.")],
     prefix: Annotated[
         str | None, Option(metavar="NAME", help="Starts every C name; the file's name by default.")
     ] = None,
-    precision: Annotated[str, Option(metavar="double|single", help="Of the C code.")] = "double",
+    precision: Annotated[str, Option(metavar="double|single", help="Of the C code, also in an FMU.")] = "double",
     work_limit: WorkLimit = None,
     as_json: AsJson = False,
     quiet: Quiet = False,
 ) -> None:
-    """Hand the controller to C, MATLAB or NumPy."""
+    """Hand the controller to C, Python, a simulator, MATLAB or NumPy."""
     with _reporting(as_json, quiet) as progress:
         result = robustctl.export(
             gains, output, to=to, prefix=prefix, precision=precision, progress=progress, **_limit(work_limit)

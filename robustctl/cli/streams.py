@@ -1,11 +1,13 @@
 """Standard streams that may be full or closed."""
 
+import codecs
 import io
 import os
 import sys
 from typing import Any
 
 from ..errors import InputError
+from ..files.ascii import ascii_text
 
 
 class _Guarded:
@@ -40,13 +42,20 @@ def _redirect(descriptor: int, mode: int) -> None:
         os.close(null)
 
 
+def _spelt(error: UnicodeError) -> tuple[str, int]:
+    """Stands in for characters that the console's code page lacks."""
+    assert isinstance(error, UnicodeEncodeError)
+    return ascii_text(error.object[error.start : error.end]), error.end
+
+
 def guard_streams() -> None:
     """Turn a failure to print a result into an error, and let no failure to print a message change the outcome."""
+    codecs.register_error("robustctl.spelt", _spelt)
     for name, descriptor in (("stdout", 1), ("stderr", 2)):
         if (stream := getattr(sys, name)) is None:
             # It was closed. Opened for reading, it still refuses output, and no file that we write takes its number.
             _redirect(descriptor, os.O_RDONLY)
             stream = io.TextIOWrapper(io.BufferedWriter(io.FileIO(descriptor, "w", closefd=False)))
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(errors="robustctl.spelt")
         setattr(sys, name, _Guarded(stream, descriptor, matters=name == "stdout"))

@@ -19,6 +19,11 @@ class Label(NamedTuple):
         return f"{self.name} ({self.unit})" if self.unit else self.name
 
 
+def labelled(**ports: str) -> dict[str, list[Label]]:
+    """From texts such as "angle (rad), speed (rad/s)"."""
+    return {name: [Label.of(text) for text in texts.split(",")] for name, texts in ports.items()}
+
+
 class Labels(NamedTuple):
     """Each is empty if the user gave none."""
 

@@ -11,17 +11,19 @@ from ..errors import InputError
 from ..runtime.document import PathLike, decoded
 
 MAT_HEADER = b"MATLAB 5.0 MAT-file, written by robustctl"
+FMU_WRAPPER = "robustctl_fmu.c"  # by which an FMU is known as ours
 
 _PROBLEM = "a problem file"
 _HEAD_BYTES = 1 << 16  # enough of a file to tell what it is
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".lvm")
+_SOURCE_SUFFIXES = (".c", ".h", ".py")
 
 
 def protect(outputs: Iterable[PathLike | None], inputs: Iterable[object] = (), *, problems: bool = True) -> None:
     """Refuse, before any work is done, outputs that cannot be written or that would destroy something.
 
     A gain file does not know where its problem and that problem's data are. So besides the `inputs`, any problem
-    file is safe unless `problems` is false, and so is any table or array that robustctl did not write.
+    file is safe unless `problems` is false, and so is any table, array or program that robustctl did not write.
     """
     sources = [source for source in inputs if isinstance(source, str | os.PathLike)]
     seen: list[PathLike] = []
@@ -85,9 +87,13 @@ def _users_work(path: Path) -> str:
     try:
         with open(path, "rb") as file:
             head = file.read(_HEAD_BYTES)
-        if head.startswith(b"PK\x03\x04"):  # a workbook, or NumPy's arrays
+        if head.startswith(b"PK\x03\x04"):  # a workbook, an FMU, or NumPy's arrays
             with zipfile.ZipFile(path) as archive:
-                return "" if "sample_time.npy" in archive.namelist() else "data that robustctl did not write"
+                return (
+                    ""
+                    if {"sample_time.npy", f"sources/{FMU_WRAPPER}"} & {*archive.namelist()}
+                    else "data that robustctl did not write"
+                )
     except (OSError, zipfile.BadZipFile):
         return ""
     if head.startswith((b"MATLAB", b"\x93NUMPY")):
@@ -96,6 +102,11 @@ def _users_work(path: Path) -> str:
         text = decoded(head, path)
     except InputError:
         text = head.replace(b"\0", b"").decode("ascii", "replace")
+    if path.suffix.lower() in _SOURCE_SUFFIXES:
+        if re.search(r"[Gg]enerated by robustctl", text[:200]):
+            return ""
+        if re.search(r"^\s*(#\s*include|import |from \S+ import |def )|[(=].*[;{]\s*$", text, re.MULTILINE):
+            return "source code that robustctl did not write"
     if re.search(r"^\s*method\s*=", text, re.MULTILINE):
         return _PROBLEM
     ours = re.match(r"run,t,r1,|.*,status,reason,file\b", text)

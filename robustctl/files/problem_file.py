@@ -1,13 +1,13 @@
 """What every problem file has, and validation with errors worded for people."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Literal, Self, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError, model_validator
 
 from ..errors import InputError, RobustctlError, suggestion
 from ..runtime.document import Json
-from .labels import Labels
+from .labels import Label, Labels
 from .names import require_one_spelling
 from .references import Reading
 from .values import AsKeyword, Count, Positive, Section
@@ -57,6 +57,12 @@ class ProblemBase(Section):
     @property
     def labels(self) -> Labels:
         return Labels()
+
+    @property
+    def port_labels(self) -> Mapping[str, Sequence[Label]]:
+        """For the entries of the law's arguments and of its output u, where they are known."""
+        inputs, outputs, states = self.labels
+        return {"r": outputs, "y": outputs, "x": states, "u": inputs}
 
     def expressions(self) -> list[Json]:
         """All entries that may use `[parameters]`, in nested lists."""

@@ -7,7 +7,7 @@ from ..job import Job
 from ..proof.box import Box
 from ..proof.rounding import Array
 from ..runtime.expression import Tree, evaluate
-from .estimation import EFFORTS, Search
+from .least_squares import EFFORTS, Search
 from .residuals import Comparison, Residuals, ResponseResiduals
 
 _FALSE_ALARM = 1e-3  # the chance aimed at, of saying that a plant in the box is not

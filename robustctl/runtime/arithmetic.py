@@ -18,11 +18,11 @@ Vector = Sequence[Numeric]
 ELEMENTARY = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt")
 
 
-def _like_c(name: str) -> Callable[[float], float]:
+def like_c(name: str) -> Callable[[float], float]:
     """A function of `math` that returns what C does where Python would raise."""
     function = getattr(math, name)
 
-    def like_c(x: float) -> float:
+    def tolerant(x: float) -> float:
         try:
             return function(x)
         except OverflowError:
@@ -30,20 +30,24 @@ def _like_c(name: str) -> Callable[[float], float]:
         except ValueError:
             return -math.inf if name == "log" and x == 0 else math.nan
 
-    return like_c
+    return tolerant
 
 
-def _divide(a: float, b: float) -> float:
+def float_divide(a: float, b: float) -> float:
     return a / b if b else a * math.copysign(math.inf, b)
 
 
-def _power(base: float, exponent: float) -> float:
+def float_power(base: float, exponent: float) -> float:
     try:
         return math.pow(base, exponent)
     except (OverflowError, ValueError):
         if base < 0 and exponent % 1:
             return math.nan
         return math.copysign(math.inf, base) if exponent % 2 == 1 else math.inf
+
+
+def float_floor(x: float) -> float:
+    return x // 1.0 if math.isfinite(x) else x
 
 
 # Defined by choices, so that Python, C and the simulator agree on them. A NaN in `a` is kept.
@@ -55,10 +59,10 @@ CHOICES: dict[str, Callable[..., Any]] = {
 
 ON_FLOATS: dict[str, Callable[..., Any]] = {
     **CHOICES,
-    **{name: _like_c(name) for name in ELEMENTARY},
-    "pow": _power,
-    "divide": _divide,
-    "floor": lambda x: x // 1.0 if math.isfinite(x) else x,
+    **{name: like_c(name) for name in ELEMENTARY},
+    "pow": float_power,
+    "divide": float_divide,
+    "floor": float_floor,
     "isfinite": math.isfinite,
     "where": lambda condition, a, b: a if condition else b,
 }

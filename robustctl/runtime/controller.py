@@ -10,7 +10,7 @@ from .law import Law, Port, Status
 from .laws import law_of
 from .trace import INFIX, python_literal
 
-_SYNTAX = {
+PYTHON_SYNTAX = {
     **{name: f"{name}({{}})" for name in (*ON_FLOATS, "abs")},
     **INFIX,
     "pow": "pow({}, {})",
@@ -48,7 +48,7 @@ class Controller:
         if u is not None:
             if self._law.takeover is None:
                 raise InputError(f"a {self.method} controller cannot take over a running output", key="u")
-            u = _floats(u, Port("u", self._law.outputs, "output"))
+            u = floats_of(u, Port("u", self._law.outputs, "output"))
             if not all(map(math.isfinite, u)):
                 raise InputError("should be finite", key="u")
         self._memory[:] = self._law.memory(u)
@@ -74,7 +74,7 @@ def compile_step(law: Law, memory: list[float], *, announce: bool = True) -> Cal
     """
     state = [f"s{i}" for i in range(len(memory))]
     names = [[f"{port.name}{i}" for i in range(port.size)] for port in law.ports]
-    assignments, (u, updated) = law.program.spell(_SYNTAX, python_literal, [state, *names])
+    assignments, (u, updated) = law.program.spell(PYTHON_SYNTAX, python_literal, [state, *names])
     lines = []
     for i, (port, entries) in enumerate(zip(law.ports, names)):
         listed, slow = f"{', '.join(entries)},", f"floats({port.name}, ports[{i}])"
@@ -97,14 +97,14 @@ def compile_step(law: Law, memory: list[float], *, announce: bool = True) -> Cal
         return tuple(u)
 
     scope: dict[str, Json] = {**ON_FLOATS, "inf": math.inf, "nan": math.nan, "ports": law.ports, "memory": memory}
-    scope |= {"floats": _floats, "announce": _announce, "careful": careful}
+    scope |= {"floats": floats_of, "announce": _announce, "careful": careful}
     keywords = (port.name + f"=(0.0,) * {port.size}" * port.unused for port in law.ports)
     header = f"def step(*, {', '.join(keywords)}):"
     exec("\n    ".join([header, *lines]), scope)
     return scope["step"]
 
 
-def _floats(value: Json, port: Port) -> list[float]:
+def floats_of(value: Json, port: Port) -> list[float]:
     """Any number, sequence or column vector of the right length, as floats."""
     if hasattr(value, "ravel"):
         value = value.ravel().tolist()

@@ -39,7 +39,9 @@ class Worker:
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
             env=os.environ | _ONE_THREAD,
-            start_new_session=True,  # Ctrl-C goes to the parent alone, which then closes its workers
+            # Ctrl-C goes to the parent alone, which then closes its workers. Each system ignores the other's way.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
 
     def solve(self, task: dict[str, Json]) -> Outcome:

@@ -1,5 +1,8 @@
 import json
+import os
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -96,3 +99,19 @@ def test_noise_is_seeded():
 def test_bad_simulation_requests(options):
     with pytest.raises(robustctl.InputError):
         robustctl.simulate(fixture("pi-nu"), **options)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_template_is_ascii_so_that_no_shell_can_garble_it(method):
+    printed = cli("init", method, env=os.environ | {"PYTHONIOENCODING": "cp1252"}).stdout
+    assert printed == robustctl.init(method) and printed.isascii()
+
+
+@pytest.mark.parametrize("code_page", ["cp1252", "cp437", "ascii"])
+def test_symbols_are_spelt_out_for_a_console_that_lacks_them(code_page):
+    words = "analyze", AXIS, "--verbose", "--set", "plant.outputs=θ (rad)"
+    command, environment = [sys.executable, "-m", "robustctl", *words], os.environ | {"PYTHONIOENCODING": code_page}
+    printed = subprocess.check_output(command, env=environment).decode(code_page)
+    assert "peak error, theta" in printed and "\\" not in printed
+    document = subprocess.check_output([*command, "--json"], env=environment)
+    assert json.loads(document)["problem"]["plant"]["outputs"] == ["θ (rad)"]

@@ -13,18 +13,17 @@ import robustctl
 from robustctl import CheckError, InputError, SpecificationError
 from robustctl.files.gain_file import control_law
 from robustctl.simulation.closed_loop import run_loop
-from robustctl.simulation.scenario import SimulationOptions
-from robustctl.workflows.loading import problem_of
-from robustctl.workflows.simulate import planned_scenarios
-from robustctl.workflows.single_precision import in_single
-from tests.support import AXIS, LAWS, analysed, fixture, pi_nu
+from robustctl.workflows.exports.single_precision import in_single
+from tests.support import AXIS, CC, LAWS, analysed, close_loop, first_plant, fixture, needs_compiler, pi_nu
 
 each_method = pytest.mark.parametrize("method", LAWS)
 FLAGS = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-Wdouble-promotion", "-O2", "-ffp-contract=off"]
 
 
-def compiled(folder, file, precision="double", compiler=("cc",)):
+def compiled(folder, file, precision="double", compiler=(CC,)):
     """The C controller as a function like the runtime's step. Two controllers are linked, to show that they can be."""
+    if not compiler[0] or not shutil.which(compiler[0]):
+        pytest.skip(f"needs {compiler[0] or 'a C compiler'}")
     for name in ("first", "second"):
         robustctl.export(file, folder / name, to="c", precision=precision if name == "first" else "double")
     subprocess.run(
@@ -39,21 +38,6 @@ def compiled(folder, file, precision="double", compiler=("cc",)):
         return tuple(u)
 
     return step
-
-
-def first_plant(file, count):
-    problem = problem_of(file.problem, None, None)
-    return planned_scenarios(file, problem, SimulationOptions(count * file.sample_time))[-1].plant(
-        problem.box.nominal_values
-    )
-
-
-def close_loop(step, file, plant):
-    x, log, names = plant.initial, [], file.controller().inputs
-    for w in plant.signals.tolist():
-        log.append(step(**dict(zip(names, plant.sense(x, w)))))
-        x = plant.advance(x, w, log[-1])
-    return np.array(log)
 
 
 @each_method
@@ -74,14 +58,12 @@ def test_c_python_and_the_simulator_agree_in_closed_loop(tmp_path, method):
 @pytest.mark.parametrize(
     "compiler",
     [
-        ("cc", "-ffinite-math-only", "-U__FINITE_MATH_ONLY__"),
+        (CC, "-ffinite-math-only", "-U__FINITE_MATH_ONLY__"),
         ("clang", "-fno-honor-nans"),
         ("clang", "-ffast-math", "-fhonor-infinities"),
     ],
 )
 def test_no_compiler_option_lets_nan_through(tmp_path, compiler, precision):
-    if not shutil.which(compiler[0]):
-        pytest.skip(f"needs {compiler[0]}")
     step = compiled(tmp_path, fixture("pi-nu"), precision, compiler)
     last = step(r=[1.0], y=[0.0], x=[0.0, 0.0])
     assert step(r=[1.0], y=[np.nan], x=[0.0, 0.0]) == last and step.status == 2
@@ -105,11 +87,12 @@ def test_single_precision_is_simulated_exactly(tmp_path):
     assert np.array_equal(close_loop(compiled(tmp_path, file, "single"), file, plant), simulated)
 
 
+@needs_compiler
 @each_method
 def test_single_precision_reports_its_error(tmp_path, method):
     result = robustctl.export(fixture(method), tmp_path / "c.c", to="c", precision="single")
     assert 0 < result["added_error"] < 1e-4
-    subprocess.run(["cc", *FLAGS, "-c", "c.c"], cwd=tmp_path, check=True)
+    subprocess.run([CC, *FLAGS, "-c", "c.c"], cwd=tmp_path, check=True)
 
 
 def test_single_precision_is_refused_where_it_fails(tmp_path):

@@ -86,6 +86,11 @@ def test_data_without_noise_give_the_truth(tmp_path):
     holds(robustctl.fit(problem(LAG, **WIDE), log(tmp_path, noise=0.0)), TRUTH, 1e-3)
 
 
+def test_a_dead_time_is_found_under_an_input_that_changes_at_every_row(tmp_path):
+    data = log(tmp_path, den=[400, 1], late=50.3, levels=3000, count=3000)
+    holds(robustctl.fit(problem(LAG, **WIDE | {"T": (10, 5000), "L": (0, 600)}), data), {"L": 50.3}, 0.01)
+
+
 def test_a_discrete_plant(tmp_path):
     random = np.random.default_rng(0)
     t, u = np.arange(400) * 0.1, planted.steps(random, 400, 20)
@@ -157,7 +162,7 @@ def test_the_weight_covers_a_mode_that_the_model_lacks_and_a_check_honours_it(tm
     model = found["K"] / (s**2 / found["w"] ** 2 + 2 * found["z"] * s / found["w"] + 1) * np.exp(-found["L"] * s)
     assert (abs(modal(other=0.1) / model - 1) <= weight).all()
     assert weight[0] < 0.1
-    assert tomllib.loads(fitted.read_text())["plant"]["unmodelled"] == result.unmodelled
+    assert tomllib.loads(fitted.read_text("utf-8"))["plant"]["unmodelled"] == result.unmodelled
     robustctl.fit(fitted, data, check=True)
     for changed in (modal(other=0.4), modal(gain=5.0)):
         with pytest.raises(CheckError, match="% off at"):
@@ -221,7 +226,7 @@ def test_the_file_keeps_its_comments_and_designs_unchanged(newline, tmp_path):
     wide.write_text(HEATER, newline=newline)
     ran = cli("fit", wide, log(tmp_path), "-o", fitted, "--plot", tmp_path / "fit.svg")
     assert "estimated and not proved" in ran.stdout
-    assert "residual" in (tmp_path / "fit.svg").read_text()
+    assert "residual" in (tmp_path / "fit.svg").read_text("utf-8")
     lines = fitted.read_bytes().decode().split(newline)
     assert [line for line in lines if "range" not in line and "nominal" not in line] == [
         line for line in HEATER.split("\n") if "range" not in line
@@ -243,7 +248,7 @@ def test_no_input_or_other_problem_is_overwritten(tmp_path):
             robustctl.fit(wide, data, output)
         assert output.read_bytes() == before
     robustctl.fit(wide, data, other, force=True)
-    assert other.read_text().startswith("# The heater")
+    assert other.read_text("utf-8").startswith("# The heater")
 
 
 def test_a_check_passes_a_machine_in_the_box_and_fails_one_that_has_drifted(tmp_path):

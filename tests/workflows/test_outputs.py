@@ -12,7 +12,7 @@ import robustctl
 from robustctl import InputError, SolverError
 from robustctl.files import gain_file
 from robustctl.files.depfile import depfile_text
-from tests.support import AXIS, FIXTURES, PROBLEMS, cli, example, fixture
+from tests.support import AXIS, FIXTURES, PROBLEMS, cli, example, fixture, needs_make
 
 PROBLEM, TABLE = "pi-nu-observer.toml", "pi-nu-observer-path.csv"
 
@@ -65,6 +65,7 @@ def test_a_gain_file_that_could_not_be_opened_is_not_written(folder, monkeypatch
     assert not (folder / "g.json").exists()
 
 
+@needs_make
 @pytest.mark.parametrize("name", ["kp=4", "a;b", "a|b", "5%", "a b", "a#b", "$a", "a:b", "a*", "[a]"])
 def test_make_rebuilds_whatever_the_names(tmp_path, name):
     target, sources = tmp_path / f"{name}.json", [tmp_path / f"{name}.toml", tmp_path / f"{name}.csv"]

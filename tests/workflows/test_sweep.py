@@ -15,7 +15,7 @@ from robustctl import InputError
 from robustctl.workflows import executors, worker
 from robustctl.workflows.grid import axis
 from robustctl.workflows.results import pareto_front
-from tests.support import AXIS, PROBLEMS, cli
+from tests.support import AXIS, PROBLEMS, cli, needs_make, needs_posix
 
 GRID = {"design.scale": "6:16:6", "design.kp_max": "1,4"}
 WORDS = [f"--vary={key}={values}" for key, values in GRID.items()]
@@ -79,7 +79,8 @@ def test_two_workers_and_design_give_the_same_files(tmp_path, reference):
     assert not (tmp_path / points[0].file).exists()
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@needs_posix
+@pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT"])
 def test_a_stopped_sweep_loses_nothing(tmp_path, reference, stop):
     command = [sys.executable, "-m", "robustctl", "sweep", AXIS, *WORDS, "-o", tmp_path]
     process = subprocess.Popen(
@@ -87,7 +88,7 @@ def test_a_stopped_sweep_loses_nothing(tmp_path, reference, stop):
     )
     while len(list(tmp_path.glob(".points/s*"))) < 2 and process.poll() is None:
         time.sleep(0.01)
-    process.send_signal(stop)
+    process.send_signal(signal.Signals[stop])
     assert b"Traceback" not in process.communicate(timeout=60)[1] and process.returncode
     assert not (tmp_path / "results.csv").exists()
     assert 2 <= sum(point.reused for point in robustctl.sweep(AXIS, GRID, tmp_path)) < 12
@@ -101,7 +102,7 @@ def test_a_cluster_that_loses_a_worker(tmp_path, reference):
 
         def kill_one(activity, done):
             if activity.startswith("2 of"):
-                os.kill(victims.pop(), signal.SIGKILL)
+                os.kill(victims.pop(), getattr(signal, "SIGKILL", signal.SIGTERM))
 
         robustctl.sweep(AXIS, GRID, tmp_path, scheduler=cluster.scheduler_address, progress=kill_one)
     assert len(victims) == 1 and contents(tmp_path) == reference
@@ -127,9 +128,10 @@ def test_each_failure_is_one_row(tmp_path):
     )
 
 
-@pytest.mark.parametrize(("stop", "status"), [(signal.SIGKILL, "crashed"), (signal.SIGSTOP, "timeout")])
+@needs_posix
+@pytest.mark.parametrize(("stop", "status"), [("SIGKILL", "crashed"), ("SIGSTOP", "timeout")])
 def test_a_crash_or_a_hang_costs_one_point(tmp_path, monkeypatch, stop, status):
-    honest, stops = worker.Worker.solve, [stop]
+    honest, stops = worker.Worker.solve, [signal.Signals[stop]]
 
     def sabotaged(self, task):
         if not stops:
@@ -148,6 +150,7 @@ def test_a_crash_or_a_hang_costs_one_point(tmp_path, monkeypatch, stop, status):
     ]
 
 
+@needs_make
 def test_make_rebuilds_only_what_changed(tmp_path):
     """With the two quickest problems; .ci/run has no time to design them all twice."""
     for path in [PROBLEMS / "Makefile", AXIS, *PROBLEMS.glob("pi-nu-observer*")]:

@@ -8,6 +8,7 @@ from pydantic import Field
 
 from ...errors import InputError, located, suggestion
 from ...files.filters import Notches, require_below_nyquist
+from ...files.labels import Label, labelled
 from ...files.names import names_used, require_names
 from ...files.problem_file import DesignSection, ProblemBase
 from ...files.values import (
@@ -182,6 +183,15 @@ class Problem(ProblemBase):
     design: DesignSettings = Field(default_factory=DesignSettings)
     gains: GainsSection | None = None
     simulation: SimulationSection = Field(default_factory=SimulationSection)
+
+    @property
+    def port_labels(self) -> dict[str, list[Label]]:
+        return labelled(
+            r="position (m), speed (m/s), acceleration (m/s2)",
+            y="position (m)",
+            i="current (A)",
+            u="current command (A)",
+        )
 
     @property
     def linear_box(self) -> Box:

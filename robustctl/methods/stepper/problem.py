@@ -5,6 +5,7 @@ from typing import Annotated, Self
 from pydantic import Field
 
 from ...errors import InputError
+from ...files.labels import Label, labelled
 from ...files.names import require_names
 from ...files.problem_file import DesignSection, ProblemBase
 from ...files.values import Count, Entry, NonNegative, Positive, Section
@@ -92,6 +93,14 @@ class Problem(ProblemBase):
     gains: GainsSection | None = None
     runtime: RuntimeSection = Field(default_factory=RuntimeSection)
     simulation: SimulationSection = Field(default_factory=SimulationSection)
+
+    @property
+    def port_labels(self) -> dict[str, list[Label]]:
+        return labelled(
+            r="angle (rad), speed (rad/s), acceleration (rad/s2), jerk (rad/s3)",
+            y="angle (rad)",
+            u="phase A (V), phase B (V)",
+        )
 
     @property
     def box(self) -> Box:

@@ -4,19 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import CheckError, SpecificationError
-from ..files.gain_file import GainFile
-from ..files.problem_file import ProblemBase
-from ..job import Job
-from ..methods import load_method
-from ..proof.allowance import Allowance
-from ..runtime import Status
-from ..runtime.arithmetic import Numeric, call, maximum
-from ..runtime.document import Json
-from ..runtime.law import Law
-from ..simulation.closed_loop import Guarded, run_loop
-from ..simulation.scenario import SimulationOptions
-from .simulate import planned_scenarios
+from ...errors import CheckError, SpecificationError
+from ...files.gain_file import GainFile
+from ...files.problem_file import ProblemBase
+from ...job import Job
+from ...methods import load_method
+from ...proof.allowance import Allowance
+from ...runtime import Status
+from ...runtime.arithmetic import Numeric, call, maximum
+from ...runtime.document import Json
+from ...runtime.law import Law
+from ...simulation.closed_loop import Guarded, run_loop
+from ...simulation.scenario import SimulationOptions
+from ..simulate import planned_scenarios
 
 _EXACT = {"less", "and", "or", "where", "abs", "negative", "floor", "isfinite"}
 _MOST_CORNERS = 8

@@ -1,0 +1,1 @@
+"""Prints a law in other languages, with what was proved of it."""
