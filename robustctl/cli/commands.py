@@ -117,7 +117,7 @@ def fit(
     ],
     output: Annotated[Path | None, _output("The problem to write; without it, nothing is written.")] = None,
     check: Annotated[
-        bool, Option("--check", help="Only test whether some plant in the box explains the data.")
+        bool, Option("--check", help="Only test whether some plant in the ranges explains the data.")
     ] = False,
     plot: Annotated[
         Path | None, Option(metavar="PATH", help="Draw data, fit and residual (.png, .svg or .pdf).")

@@ -157,7 +157,7 @@ def fit(result: "Fit", output: Path | None, plot: Path | None) -> None:
         ends = {name: [f"from {low:.5g}", f"to {high:.5g}"] for name, (low, high) in each.intervals.items()}
         _table([[name, f"{value:.5g}", *ends.get(name, [])] for name, value in each.estimates.items()])
     if not result.parameters:
-        print("\nA plant in the box explains every measurement." + f" Wrote {plot}." * bool(plot))
+        print("\nA plant in the ranges explains every measurement." + f" Wrote {plot}." * bool(plot))
         return
     print("\nNew ranges, which are estimated and not proved")
     rows = [[name, f"{new['nominal']!r}", f"{new['range']!r}"] for name, new in result.parameters.items()]

@@ -89,7 +89,7 @@ def fit(
     `data` is a table's path or a python-control FRD, or a list of those: one for each unit or operating condition.
     `columns` names the inputs and then the outputs, and `headings` replaces a table's own. If the data leave the ranges
     in doubt, `SpecificationError` says why and only the `plot` is written. With `check` nothing is narrowed, and
-    `CheckError` says that no plant in the box explains a measurement. An `output` that is any other problem than an
+    `CheckError` says that no plant in the ranges explains a measurement. An `output` that is any other problem than an
     earlier fit of this one is replaced only with `force`.
     """
     sources = list(data) if isinstance(data, list | tuple) else [data]
@@ -222,7 +222,9 @@ def _checked(
     _draw(plot, model, fits, [comparison for _, comparison, _ in found])
     for residuals, (_, _, why) in zip(fits, found):
         if why:
-            message = f"no plant in the box explains it: {why}. Fit again from wide ranges, with this measurement too"
+            message = (
+                f"no plant in the ranges explains it: {why}. Fit again from wide ranges, with this measurement too"
+            )
             raise CheckError(message, file=residuals.name)
         if poverty := residuals.poverty():
             reading.warn(f"{residuals.name} shows little, as {poverty}.")

@@ -64,11 +64,11 @@ def verdict(file: GainFile, problem: ProblemBase) -> Verdict:
     missed = [each for name, each in by_figure.items() if not _met(file.figures.get(name), each).all()]
 
     if keys := [each.key for each in missed if each.binding]:  # a file is written only if they have grace
-        headline = f"Stable over the whole box, but {' and '.join(keys)} is missed."
+        headline = f"Stable for every plant in the ranges, but {' and '.join(keys)} is missed."
     elif missed:
-        headline = "Stable over the whole box, but the guarantee holds only while no input saturates."
+        headline = "Stable for every plant in the ranges, but the guarantee holds only while no input saturates."
     else:
-        headline = "Every requirement is met." if stated else "Stable over the whole box."
+        headline = "Every requirement is met." if stated else "Stable for every plant in the ranges."
         headline += " The loop provably never saturates." * ("input_bound" in by_figure)
     table = [["", "value", "basis", "limit", "", "figure"], *rows]
     used = [any(column[1:]) for column in zip(*table)]

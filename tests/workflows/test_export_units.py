@@ -26,7 +26,7 @@ class Unit:
         described = fmpy.read_model_description(path)
         self.fmu = FMU2Slave(
             guid=described.guid,
-            unzipDirectory=fmpy.extract(path, path.with_suffix("")),
+            unzipDirectory=fmpy.extract(path, path.parent / f"unpacked{parts}"),
             modelIdentifier=described.coSimulation.modelIdentifier,
         )
         self.inputs, (*self.outputs, self.status) = (
@@ -125,7 +125,8 @@ def test_the_header_traces_the_code_to_its_proof(tmp_path, law):
     assert hashlib.sha256(fixture_path(law).read_bytes()).hexdigest() in header
     for name, figure in file.figures.items():
         assert (f" {name} {'<=' if figure.side == 'upper' else '>='} " in header) == (figure.basis == "proved")
-    assert all(f" {name} = " in header for name in file.gains) and "constant parameters" in header
+    assert all(f" {name} = " in header for name in file.gains)
+    assert "for " in header.split("The proof assumes")[1].split("The problem that")[0]
     assert ("format 1" in header) == (law == "pi-nu")
 
 

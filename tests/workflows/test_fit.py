@@ -256,7 +256,7 @@ def test_a_check_passes_a_machine_in_the_box_and_fails_one_that_has_drifted(tmp_
     box.write_text(HEATER.replace("0.05, 20", "1.8, 2.2").replace("1, 500", "25, 35"))
     for gain, code in ((1.8, 0), (2.1, 0), (2.26, 1), (9, 1), (-2, 1)):
         assert cli("fit", box, log(tmp_path, [gain]), "--check").returncode == code
-    with pytest.raises(CheckError, match="no plant in the box explains it"):
+    with pytest.raises(CheckError, match="no plant in the ranges explains it"):
         robustctl.fit(box, log(tmp_path, den=[400, 4, 1]), check=True)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["box.toml", "log.csv"]
 
