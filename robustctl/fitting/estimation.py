@@ -135,8 +135,9 @@ def _doubt(search: Search, x: Array, interval: _Interval) -> str:
     if vague.any() and (poverty := search.residuals.poverty()):
         return f"the input is too poor to show {listed(vague)}: {poverty}"
     if misfit := search.residuals.misfit(search.values(x)):
+        advice = "check the columns (see --columns) and their units, add what the model lacks"
         widen = f", or widen the range of {listed(limited)}, which sits on its limit" if limited.any() else ""
-        return f"the model does not fit: {misfit}; check the columns and units, add what the model lacks{widen}"
+        return f"the model does not fit: {misfit}; {advice}{widen}"
     if tied.sum() > 1:
         advice = "give one of them a known value, or measure more of the plant's response"
         return f"the data cannot tell {listed(tied)} apart; {advice}"

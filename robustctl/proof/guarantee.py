@@ -1,19 +1,20 @@
 """Derives the proved figures of a `RunningLoop` from a certificate. docs/guarantees.md says what they mean."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
 from ..errors import CheckError
+from ..files.gain_file import GainFile
 from ..files.problem_file import Model, validate
 from ..files.values import Section
 from ..runtime.document import Json
 from .allowance import Allowance
 from .between import straying
-from .claims import NO_SATURATION, Bound, Cells, proving
+from .claims import NO_SATURATION, Bound, Cells, Requirement, proving
 from .frequency import Spectrum
 from .rounding import EPS, GROW, Array
 from .running import ERROR, INPUT, RunningLoop
@@ -26,6 +27,20 @@ OF_THE_WEIGHT = "the weight bounds the relative error of the sampled response, w
 BELOW_ONE = 1 - 1e-9  # the small-gain theorem needs a strict inequality
 _ROOM = 1 + 2.5e-6  # an input bound this far within its limit is still within it when it is rounded up for the file
 _FINEST_INSTANT = 2.0**-40  # instants are whole multiples of this, so that their differences are exact
+
+
+def grace_of(file: GainFile) -> float:
+    """Gains that `design` found get none."""
+    return GRACE * (file.provenance.get("command") == "analyze")
+
+
+def within_limits(limits: Sequence[Sequence[float]] | None) -> Requirement:
+    room = [min(-low, high) for low, high in limits] if limits else None
+    return Requirement("runtime.input_limits", room, ("input_bound",), binding=False)
+
+
+def stable_under(weight: object, key: str = "plant.unmodelled") -> Requirement:
+    return Requirement(key, None if weight is None else BELOW_ONE, ("unmodelled_gain",))
 
 
 class PeakProof(Cells):

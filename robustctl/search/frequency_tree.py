@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..files.gain_file import Figure
 from ..job import Job
-from ..proof.frequency import NYQUIST, Spectrum, whole
+from ..proof.box import Box
+from ..proof.frequency import NYQUIST, SENSITIVITY, Spectrum, whole
 from ..proof.rounding import Array
 from ..proof.threads import in_threads
 from .blame import radius_causes, weighed
@@ -25,6 +27,20 @@ class FrequencyTree:
     upper: Array  # [figure]
     attained: Array  # [figure]
     points: Array  # [figure, axis]: where each is attained
+
+    def sensitivity_figures(self, box: Box, period: float, place: str) -> dict[str, Figure]:
+        """The highest sensitivity found, with the loop broken at the plant's `place`."""
+        *point, angle = self.points[SENSITIVITY]
+        meaning = f"at the plant's {place}, for the worst plant"
+        figures = {
+            "peak_sensitivity": Figure(float(self.attained[SENSITIVITY]), "checked", meaning),
+            "peak_sensitivity_frequency": Figure(
+                float(angle / (2 * np.pi * period)), "checked", "where it peaks", "Hz"
+            ),
+        }
+        if box.ranges:
+            figures["peak_sensitivity_parameters"] = Figure(box.named(np.array(point)), "checked", "that plant")
+        return figures
 
 
 class _Guide(NamedTuple):

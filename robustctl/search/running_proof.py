@@ -189,17 +189,7 @@ class MarginSearch:
         return {"scaling": self.scaling.tolist(), "tree": self.found.tree} if closed else None
 
     def figures(self) -> dict[str, Figure]:
-        box, (*point, angle) = self.loop.box, self.found.points[0]
-        hertz = angle / (2 * np.pi * self.loop.plant.period)
-        figures = {
-            "peak_sensitivity": Figure(
-                float(self.found.attained[0]), "checked", "at the plant's input, for the worst plant"
-            ),
-            "peak_sensitivity_frequency": Figure(float(hertz), "checked", "where it peaks", "Hz"),
-        }
-        if box.ranges:
-            figures["peak_sensitivity_parameters"] = Figure(box.named(np.array(point)), "checked", "that plant")
-        return figures
+        return self.found.sensitivity_figures(self.loop.box, self.loop.plant.period, "input")
 
 
 def add_range_margin(loop: Widening, file: GainFile, gap: float, slowest: float, job: Job) -> None:

@@ -6,7 +6,7 @@ from ...errors import CheckError
 from ...files.gain_file import GainFile
 from ...proof.allowance import Allowance
 from ...proof.claims import Bound, Requirement, proving
-from ...proof.guarantee import BELOW_ONE, GRACE, guarantee
+from ...proof.guarantee import grace_of, guarantee, stable_under, within_limits
 from .continuous import Feedback, has_ideal_loop
 from .format_1 import continuous_bounds
 from .majorant import majorant_bounds
@@ -21,17 +21,11 @@ _FILTERED = "; the error and [signals] are taken against the filtered reference,
 def requirements(problem: Problem, file: GainFile) -> list[Requirement]:
     design, limits = problem.design, problem.runtime.input_limits
     time_constants = ("time_constant_bound", *(["majorant_time_constant"] if file.format_version == 1 else []))
-    analysed = file.provenance.get("command") == "analyze"
     return [
         Requirement("design.error_max", design.error_max, ("error_bound",)),
-        Requirement(
-            "runtime.input_limits",
-            [min(-low, high) for low, high in limits] if limits else None,
-            ("input_bound",),
-            binding=False,
-        ),
-        Requirement("design.sensitivity_max", design.sensitivity_max, ("sensitivity_bound",), grace=GRACE * analysed),
-        Requirement("plant.unmodelled", None if problem.plant.unmodelled is None else BELOW_ONE, ("unmodelled_gain",)),
+        within_limits(limits),
+        Requirement("design.sensitivity_max", design.sensitivity_max, ("sensitivity_bound",), grace=grace_of(file)),
+        stable_under(problem.plant.unmodelled),
         Requirement("design.effort_max", design.effort_max, ("effort_bound",)),
         Requirement("design.time_constant_max", design.time_constant_max, time_constants),
     ]

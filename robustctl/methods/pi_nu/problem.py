@@ -7,14 +7,12 @@ import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo
 
 from ...errors import InputError, suggestion
-from ...files.labels import Labels
-from ...files.problem_file import DesignSection, ProblemBase
+from ...files.problem_file import DesignSection
 from ...files.values import (
     MAX_STATES,
     AsKeyword,
     Count,
     Interval,
-    Limits,
     NonNegative,
     NumberMatrix,
     Poles,
@@ -28,10 +26,9 @@ from ...files.values import (
     require_shape,
 )
 from ...plants.description import Plant
-from ...plants.doubts import plant_doubts
 from ...plants.experiment import SimulationSection
 from ...plants.model import Dimensions
-from ...plants.parameters import Parameters
+from ...plants.problem import PlantProblem, RuntimeSection
 from ...plants.sampled import Sampler
 from ...plants.signals import NO_STATES, Signals
 from ...proof.box import Box
@@ -114,33 +111,22 @@ class GainsSection(Section):
     Ku: NumberMatrix | None = None
 
 
-class RuntimeSection(Section):
-    input_limits: Limits | None = None
+class RuntimeSettings(RuntimeSection):
     bumpless: bool = True
     reference_filter: Positive | None = None
 
 
-class Problem(ProblemBase):
-    parameters: Parameters = {}
-    plant: Plant
+class Problem(PlantProblem):
     signals: Signals
     design: Annotated[DesignSettings, BeforeValidator(_sorted_out)] = Field(default_factory=DesignSettings)
     observer: Annotated[Observer, BeforeValidator(_sorted_out)] | None = None
     gains: GainsSection | None = None
-    runtime: RuntimeSection = Field(default_factory=RuntimeSection)
+    runtime: RuntimeSettings = Field(default_factory=RuntimeSettings)
     simulation: SimulationSection = Field(default_factory=SimulationSection)
-
-    @property
-    def box(self) -> Box:
-        return self.plant.box(self.parameters)
 
     @property
     def sizes(self) -> Dimensions:
         return self.plant.model.sizes
-
-    @property
-    def labels(self) -> Labels:
-        return self.plant.labels
 
     @property
     def nominal_plant(self) -> Sampler:
@@ -151,7 +137,7 @@ class Problem(ProblemBase):
         return [self.plant.expressions(), self.simulation.expressions()]
 
     def doubts(self) -> Iterator[str]:
-        yield from plant_doubts(self.plant, self.parameters)
+        yield from super().doubts()
         yield from self.signals.doubts()
         if self.observer and any(self.signals.state_noise or []):
             yield "signals.state_noise has no effect, as the observer takes the place of those sensors."

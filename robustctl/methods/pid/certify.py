@@ -96,23 +96,10 @@ def prove_margins(problem: Problem, gains: dict[str, Json], limits: Array, job: 
 
 
 def completed(margins: Margins, job: Job, *, designed: bool) -> Draft:
-    file, loop, problem, (*point, angle) = (
-        margins.file,
-        margins.loop,
-        margins.loop.problem,
-        margins.found.points[SENSITIVITY],
-    )
-    peaks = {"peak_sensitivity": SENSITIVITY, "peak_complementary": COMPLEMENTARY, "peak_noise_gain": NOISE_GAIN}
-    file.figures.update(
-        {name: Figure(margins.found.attained[place], "checked", "the highest found") for name, place in peaks.items()}
-    )
-    file.figures["peak_sensitivity_frequency"] = Figure(
-        angle / (2 * np.pi * problem.sample_time), "checked", "where the sensitivity peaks", "Hz"
-    )
-    if problem.box.ranges:
-        file.figures["peak_sensitivity_parameters"] = Figure(
-            problem.box.named(np.array(point)), "checked", "that plant"
-        )
+    file, loop, problem = margins.file, margins.loop, margins.loop.problem
+    file.figures.update(margins.found.sensitivity_figures(problem.box, problem.sample_time, "output"))
+    for name, place in (("peak_complementary", COMPLEMENTARY), ("peak_noise_gain", NOISE_GAIN)):
+        file.figures[name] = Figure(margins.found.attained[place], "checked", "the highest found")
     add_figures(loop, file)
     if problem.design.range_margin:
         add_range_margin(loop, file, problem.design.gap, margins.slowest, job.share(0.6))
@@ -148,10 +135,9 @@ def _add_peaks(loop: LateLoop, file: GainFile, job: Job) -> str | None:
 
 def _review(loop: LateLoop, file: GainFile, grace: float, figures: dict[str, Figure], warnings: list[str]) -> None:
     problem = loop.problem
-    for key, limit, (name,) in (
-        (each.key, each.limit, each.figures) for each in requirements(problem, file) if each.binding
-    ):
-        if limit is None:
+    for requirement in requirements(problem, file):
+        key, limit, (name,) = requirement.key, requirement.limit, requirement.figures
+        if limit is None or not requirement.binding:
             continue
         if name not in figures:
             raise SpecificationError(f"cannot be shown. {warnings[-1]}", key=key)

@@ -6,7 +6,16 @@ from ...files.problem_file import validate
 from ...files.values import Section
 from ...proof.allowance import Allowance
 from ...proof.claims import NO_SATURATION, Bound, Requirement, proving
-from ...proof.guarantee import BELOW_ONE, GRACE, LINEAR, RangeProof, guarantee, margins, range_margin
+from ...proof.guarantee import (
+    LINEAR,
+    RangeProof,
+    grace_of,
+    guarantee,
+    margins,
+    range_margin,
+    stable_under,
+    within_limits,
+)
 from ...proof.late_loop import COMPLEMENTARY, NOISE_GAIN
 from .model import constants, linear_law, running_loop, spectrum
 from .problem import Problem
@@ -21,21 +30,16 @@ class TreeProof(Section):
 
 
 def requirements(problem: Problem, file: GainFile) -> list[Requirement]:
-    design, grace = problem.design, GRACE * (file.provenance.get("command") == "analyze")
+    design, grace = problem.design, grace_of(file)
     limits = problem.runtime.input_limits if "error_bound" in file.figures else None
     return [
         Requirement("design.sensitivity_max", design.sensitivity_max, ("sensitivity_bound",), grace=grace),
         Requirement("design.complementary_max", design.complementary_max, ("complementary_bound",), grace=grace),
         Requirement("design.noise_gain_max", design.noise_gain_max, ("noise_gain_bound",), grace=grace),
-        Requirement("plant.unmodelled", None if problem.plant.unmodelled is None else BELOW_ONE, ("unmodelled_gain",)),
+        stable_under(problem.plant.unmodelled),
         Requirement("design.overshoot_max", design.overshoot_max, ("overshoot",), simulated=True),
         Requirement("design.error_max", design.error_max, ("error_bound",)),
-        Requirement(
-            "runtime.input_limits",
-            [min(-low, high) for low, high in limits] if limits else None,
-            ("input_bound",),
-            binding=False,
-        ),
+        within_limits(limits),
     ]
 
 

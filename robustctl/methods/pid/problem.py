@@ -8,12 +8,10 @@ from pydantic import BeforeValidator, Field
 
 from ...errors import InputError
 from ...files.filters import Notches, require_below_nyquist
-from ...files.labels import Labels
-from ...files.problem_file import DesignSection, ProblemBase
+from ...files.problem_file import DesignSection
 from ...files.values import (
     AsKeyword,
     Entry,
-    Limits,
     NonNegative,
     Number,
     NumberMatrix,
@@ -24,13 +22,10 @@ from ...files.values import (
     number,
     require_shape,
 )
-from ...plants.description import Plant
-from ...plants.doubts import plant_doubts
 from ...plants.experiment import SimulationSection
 from ...plants.late import LatePlant
-from ...plants.parameters import Parameters
+from ...plants.problem import PlantProblem, RuntimeSection
 from ...plants.signals import Signals
-from ...proof.box import Box
 from ...proof.rounding import Array
 from ...runtime.document import Json
 from ...runtime.laws.pid import MAX_LOOPS
@@ -89,22 +84,12 @@ class GainsSection(Filters):
     Td: Sizes | None = None
 
 
-class RuntimeSection(Section):
-    input_limits: Limits | None = None
-
-
-class Problem(ProblemBase):
-    parameters: Parameters = {}
-    plant: Plant
+class Problem(PlantProblem):
     signals: Signals | None = None
     design: DesignSettings = Field(default_factory=DesignSettings)
     gains: GainsSection | None = None
     runtime: RuntimeSection = Field(default_factory=RuntimeSection)
     simulation: SimulationSection = Field(default_factory=SimulationSection)
-
-    @property
-    def box(self) -> Box:
-        return self.plant.box(self.parameters)
 
     @property
     def loops(self) -> int:
@@ -114,15 +99,11 @@ class Problem(ProblemBase):
     def late_plant(self) -> LatePlant:
         return LatePlant(self.plant.model, self.sample_time, self.box)
 
-    @property
-    def labels(self) -> Labels:
-        return self.plant.labels
-
     def expressions(self) -> list[Json]:
         return [self.plant.expressions(), self.simulation.expressions()]
 
     def doubts(self) -> Iterator[str]:
-        yield from plant_doubts(self.plant, self.parameters)
+        yield from super().doubts()
         yield from self.signals.doubts() if self.signals else ()
 
     def resolved(self) -> Self:

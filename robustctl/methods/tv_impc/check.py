@@ -14,7 +14,7 @@ from ...proof.affine import Affine
 from ...proof.allowance import Allowance
 from ...proof.blocks import block
 from ...proof.claims import Bound, Requirement, proving
-from ...proof.guarantee import BELOW_ONE, OF_THE_WEIGHT, FrequencyProof
+from ...proof.guarantee import OF_THE_WEIGHT, FrequencyProof, stable_under
 from ...proof.inequalities import Above, inequalities_hold
 from ...proof.linear import System
 from ...proof.lyapunov import Coordinates, decays_on_each
@@ -82,7 +82,7 @@ def requirements(problem: Problem, file: GainFile) -> list[Requirement]:
     return [
         Requirement("design.decay_max", problem.design.decay_max, ("decay_rate",)),
         Requirement("design.error_max", problem.design.error_max, ("error_bound",)),
-        Requirement("plant.unmodelled", None if problem.plant.unmodelled is None else BELOW_ONE, ("unmodelled_gain",)),
+        stable_under(problem.plant.unmodelled),
     ]
 
 

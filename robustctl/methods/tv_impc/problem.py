@@ -1,20 +1,17 @@
 """The problem file of TV-IMPC."""
 
 import math
-from collections.abc import Iterator
 from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
 from ...errors import InputError
-from ...files.labels import Labels
 from ...files.names import require_names
-from ...files.problem_file import DesignSection, ProblemBase
+from ...files.problem_file import DesignSection
 from ...files.values import (
     AsKeyword,
     Count,
     Entry,
-    Limits,
     NonNegative,
     Number,
     NumberMatrix,
@@ -26,11 +23,9 @@ from ...files.values import (
     require_length,
 )
 from ...plants.description import Plant
-from ...plants.doubts import plant_doubts
-from ...plants.parameters import Parameters
+from ...plants.problem import PlantProblem, RuntimeSection
 from ...plants.sampled import Sampler
 from ...plants.signals import Bounds, Derivatives
-from ...proof.box import Box
 from ...runtime.document import Json
 from .exosystems import ExosystemSection, require_one_k
 
@@ -102,10 +97,6 @@ class GainsSection(Section):
     taps: list[Taps] | None = None
 
 
-class RuntimeSection(Section):
-    input_limits: Limits | None = None
-
-
 class SimulationSection(Section):
     duration: Positive | None = None
     settle: NonNegative | None = None
@@ -113,9 +104,7 @@ class SimulationSection(Section):
     resolution: NonNegative = 0.0
 
 
-class Problem(ProblemBase):
-    parameters: Parameters = {}
-    plant: Plant
+class Problem(PlantProblem):
     inner_loop: InnerLoop | None = None
     exosystem: ExosystemSection
     signals: LoadBounds | None = None
@@ -124,14 +113,6 @@ class Problem(ProblemBase):
     runtime: RuntimeSection = Field(default_factory=RuntimeSection)
     simulation: SimulationSection = Field(default_factory=SimulationSection)
 
-    @property
-    def box(self) -> Box:
-        return self.plant.box(self.parameters)
-
-    @property
-    def labels(self) -> Labels:
-        return self.plant.labels
-
     def expressions(self) -> list[Json]:
         return [
             self.plant.expressions(),
@@ -139,9 +120,6 @@ class Problem(ProblemBase):
             self.exosystem.matrices[1],
             self.simulation.disturbance,
         ]
-
-    def doubts(self) -> Iterator[str]:
-        return plant_doubts(self.plant, self.parameters)
 
     def resolved(self) -> Self:
         problem = self.replaced(
