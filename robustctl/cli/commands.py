@@ -286,7 +286,7 @@ def export(
     quiet: Quiet = False,
 ) -> None:
     """Hand the controller to C, Python, a simulator, MATLAB or NumPy."""
-    with _reporting(as_json, quiet) as progress:
+    with _reporting(as_json, quiet) as progress, terminal.caveats() as caveats:
         result = robustctl.export(
             gains, output, to=to, prefix=prefix, precision=precision, progress=progress, **_limit(work_limit)
         )
@@ -294,6 +294,8 @@ def export(
         terminal.as_json(result)
     elif not quiet:
         terminal.exported(result)
+    if not quiet:
+        terminal.warn([*caveats, *result.get("warnings", [])])
 
 
 @app.command()

@@ -199,4 +199,3 @@ def exported(result: dict[str, Json]) -> None:
             f"the peak error is {result['peak_error']:.5g}, against {result['peak_error_double']:.5g} in double."
         )
     print(f"Wrote {' and '.join(result['files'])}.")
-    warn(result.get("warnings", []))

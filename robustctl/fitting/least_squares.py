@@ -7,7 +7,7 @@ from scipy.special import fdtri
 from ..job import Job
 from ..proof.box import Box
 from ..proof.rounding import Array
-from .noise import Spread, spread_of
+from .noise import Spread, local_sizes, spread_of
 from .residuals import LogResiduals, Residuals
 
 _WIDE = 10  # a positive range whose ends differ by this factor is searched by its logarithm
@@ -123,7 +123,9 @@ class Search:
         slopes = np.linalg.qr(self.slopes(x))[0] if len(x) else np.zeros((len(influences), 0))
         residuals = self.residuals(self.values(x))
         fitted = np.hstack([self.residuals.nuisance, slopes]).reshape(*residuals.shape, -1)
-        return spread_of(influences.reshape(*residuals.shape, -1), residuals, fitted)
+        # What a model lacks shows in one band of a frequency response, and says little of the others.
+        sizes = np.ones(residuals.shape) if isinstance(self.residuals, LogResiduals) else local_sizes(residuals)
+        return spread_of(influences.reshape(*residuals.shape, -1) * sizes[..., None], residuals / sizes, fitted)
 
     def clearly_worse(self, other: Array, x: Array, unknowns: int, chance: float) -> bool:
         """Whether the misses `other` are worse than at the optimum x, which had more `unknowns`, by an F test."""

@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from ..proof.rounding import Array
 
 _MOST_LAGS = 40
 _NEIGHBOURS = 9  # frequencies over which the residuals' power is compared with their model
+_BANDS = 12  # of a frequency response, each of which may have noise of its own size
 _LEAST_FREEDOM = 4.0  # below it, intervals grow far faster than their coverage does
 _SIGNIFICANT = 6.0  # the F ratio above which a part of the residuals is surely not chance
 
@@ -50,6 +52,12 @@ def explained_by(residual: Array, regressors: Array, known: Array) -> float:
     before, after = float(target @ target), float(np.sum((target - columns @ weights) ** 2))
     ratio = (before - after) / regressors.shape[1] / (after / max(len(target) - both.shape[1], 1) + 1e-300)
     return float((residual - left).std()) * (ratio > _SIGNIFICANT)
+
+
+def local_sizes(residuals: Array) -> Array:
+    """The RMS of each residual's neighbours [row, channel]."""
+    squares = uniform_filter1d(residuals**2, max(len(residuals) // _BANDS, _NEIGHBOURS), axis=0)
+    return np.sqrt(np.maximum(squares, 1e-6 * squares.mean(axis=0)) + 1e-300)
 
 
 class Spread(NamedTuple):

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ..errors import InputError
 from ..files.measurements import Log, Response
@@ -21,6 +22,7 @@ _OUTLIER = 3.0  # times the usual miss of a frequency response, from which on a 
 # much that is smoother than noise, or this much of anything.
 _MISSED, _SMOOTH, _HOPELESS = 0.15, 0.4, 0.8
 ROUGH = 0.05  # from here up to _MISSED or _OFF, a model draws a warning
+_BANDS = 6  # of a frequency response; one in which the model misses most points counts for less as a whole
 _OFF = 0.25  # the same for the median relative miss of a frequency response
 _LEAD_IN, _STILL = 5, 0.02  # rows, and the part of its variation by which an output that is still may move in them
 _WINDOWS = 20  # of the input's past, through which it may explain a residual
@@ -131,7 +133,9 @@ class ResponseResiduals:
         """A point counts by its own error and the model's usual one. A mode that the model lacks must not drag the
         rest."""
         miss = abs(self._logs(values))
-        usual = np.sqrt(np.maximum(np.median(miss**2 - self.errors**2, axis=0), _EXACT**2))
+        beyond = miss**2 - self.errors**2
+        band = median_filter(beyond, (max(len(miss) // _BANDS, 1), 1), mode="mirror")
+        usual = np.sqrt(np.maximum(np.maximum(np.median(beyond, axis=0), band / _OUTLIER), _EXACT**2))
         spread = np.hypot(self.errors, usual)
         self.weights = 1 / np.sqrt(spread * np.maximum(spread, miss / _OUTLIER))
 

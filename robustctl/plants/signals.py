@@ -65,6 +65,10 @@ class Signals(Section):
     def noisy(self) -> bool:
         return any([*(self.output_noise or []), *(self.state_noise or [])])
 
+    @property
+    def beyond_format_1(self) -> bool:
+        return self.noisy or Derivatives in (type(self.reference), type(self.disturbance))
+
     def doubts(self) -> Iterator[str]:
         for kind in ("reference", "disturbance"):
             if isinstance(table := getattr(self, kind), Derivatives):

@@ -24,6 +24,7 @@ from .whitening import whitening
 TOLERANCE = 1e-3  # a limit that is passed by less than this part counts as met; callers leave room for it
 _ITERATIONS = 30  # in one round; half as many while more than two starts compete
 _MOST_ROUNDS = 24
+_LEVEL, _FEW_VARIABLES = 0.1, range(4, 13)  # of the cost's logarithm; with these, another round is cheap
 _KEPT = 16  # estimators
 # A round that lowers the cost's logarithm by less than this has gained next to nothing. With many variables a round is
 # dear and the search creeps, so the threshold grows with their number.
@@ -255,7 +256,10 @@ class Tuner:
                     self.converged = self.job.remaining > 0
                     break
                 racing = [self.judged(racing[0], goal)]
-            racing = racing[: max(1, len(racing) // 2)]
+            # Two starts that are level and still falling fast may be on their way to different optima.
+            level = len(racing) == 2 and abs(racing[1].cost - racing[0].cost) < _LEVEL < before - racing[0].merit
+            if not (level and len(racing[0].x) in _FEW_VARIABLES):
+                racing = racing[: max(1, len(racing) // 2)]
         return min((self.judged(each, goal) for each in (racing[0], *starts)), key=lambda candidate: candidate.merit)
 
     def _better(self, candidate: Candidate, goal: Goal, iterations: int) -> Candidate:

@@ -38,7 +38,7 @@ def run_table(simulation: Simulation, most: int) -> list[list[str]]:
     """A header and a row for each run of a `Simulation`: all of them, or the first and the worst others."""
     (unit, factor), runs = simulation.error_unit, simulation.runs
     if len(runs) > most:
-        runs = [runs[0], *sorted(runs[1:], key=lambda run: -run.peak.max())[: most - 1]]
+        runs = [runs[0], *sorted(runs[1:], key=lambda run: (-run.peak.max(), -run.rms.max()))[: most - 1]]
     labels = simulation.labels
     units = unit or _units(labels.outputs), simulation.input_unit or _units(labels.inputs)
     error, effort = (f" ({name})" if name else "" for name in units)

@@ -92,9 +92,9 @@ def _require_met(
         {name: figure.value for name, figure in file.figures.items() if figure.basis != "proved"}, "figures."
     )
     for requirement in load_method(file.method).checker().requirements(problem, file):
-        if requirement.limit is None or not requirement.binding:
-            continue
         reached = {name: bounds[name].value for name in requirement.figures if name in bounds}
+        if requirement.limit is None or not (requirement.binding or reached):
+            continue
         if requirement.simulated:
             reached = {name: stated.number(name) for name in requirement.figures if name in stated}
         if not any(np.all(np.array(value) <= requirement.limit) for value in reached.values()):
@@ -102,7 +102,9 @@ def _require_met(
                 f"the file has {numbers_text(reached, 7)}" if reached else f"the file has no {requirement.figures[0]}"
             )
             missed, key = f"requires {numbers_text(requirement.limit, 7)}, but {found}", f"problem.{requirement.key}"
-            if not any(
+            if not requirement.binding:
+                missed += ", so the guarantee holds only while no input saturates"
+            elif not any(
                 np.all(np.array(value) / (1 + requirement.grace) <= requirement.limit) for value in reached.values()
             ):
                 raise CheckError(f"{missed}; design again", key=key)

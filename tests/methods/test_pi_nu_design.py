@@ -112,7 +112,7 @@ def test_the_default_sensitivity_gives_way_and_says_so():
 def test_the_advice_on_a_conflict_works():
     problem = pi_nu(*MOTOR, sample_time=0.02, sensitivity_max=1.3)
     least = value(robustctl.design(problem), "error_bound")[0]
-    problem["design"]["error_max"] = 0.8 * least
+    problem["design"]["error_max"] = 0.3 * least
     with pytest.raises(SpecificationError, match=r"design\.error_max: .*limited by design\.sensitivity_max") as caught:
         robustctl.design(problem)
     advice = re.findall(r"raise (design\.\w+) to ([\d.]*\d)", str(caught.value))
@@ -180,3 +180,30 @@ def test_the_search_uses_the_runtime_s_law_and_true_slopes(observed):
         assert np.allclose(getattr(here, name).slopes() @ step, change, rtol=0.02, atol=0.01 * abs(change).max())
     mixes = np.tile(np.eye(here.peaks.shape[1]), (estimator.plants, 1, 1))
     assert np.allclose(here.peak_slopes(mixes) @ step, there.peaks - here.peaks, rtol=0.02)
+
+
+VALVE = {
+    "method": "pi-nu",
+    "sample_time": 0.002,
+    "plant": {"tf": "3/(s*(s/25 + 1))", "delay": 1},
+    "signals": {"reference": {"rate": 5, "acceleration": 20}, "output_noise": 0.005},
+    "design": {"sensitivity_max": 1.7},
+    "runtime": {"input_limits": 10},
+}
+
+
+def test_an_error_limit_is_not_bought_by_saturating_and_the_advice_works():
+    least = value(robustctl.design(VALVE), "error_bound")[0]
+    with pytest.raises(SpecificationError, match=r"limited by .*runtime\.input_limits") as conflict:
+        robustctl.design(VALVE, overrides={"design.error_max": 0.3 * least})
+    advice = dict(re.findall(r"raise (\S+) to \[?([\d.]*\d)", conflict.value.message))
+    assert advice.keys() == {"design.error_max", "runtime.input_limits"}
+    for key, limit in advice.items():
+        assert not robustctl.design(VALVE, overrides={"design.error_max": 0.3 * least, key: float(limit)}).warnings
+
+
+def test_an_input_limit_out_of_reach_is_passed_by_little(caplog):
+    file = robustctl.design(VALVE, overrides={"runtime.input_limits": 1})  # the fastest move needs 5/3
+    assert 5 / 3 < value(file, "input_bound")[0] < 4
+    robustctl.verify(file)
+    assert "only while no input saturates" in caplog.text

@@ -83,6 +83,14 @@ def test_an_fmu_has_the_labels_and_can_be_reset_and_rolled_back(tmp_path):
 
 
 @needs_compiler
+def test_an_fmu_takes_over_from_its_outputs_start_value(tmp_path):
+    robustctl.export(fixture("pid"), tmp_path / "unit.fmu", to="fmu")
+    starts = {"u_power": 45, "r_temperature": 7, "y_temperature": 7}
+    result = fmpy.simulate_fmu(tmp_path / "unit.fmu", stop_time=3, output_interval=1, start_values=starts)
+    assert result["u_power"] == pytest.approx(45)
+
+
+@needs_compiler
 def test_without_a_compiler_an_fmu_has_sources_that_compile_cleanly(tmp_path, monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
     (warning,) = robustctl.export(fixture("stepper"), tmp_path / "unit.fmu", to="fmu")["warnings"]

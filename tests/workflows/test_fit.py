@@ -273,3 +273,8 @@ def test_a_table_that_cannot_serve_is_refused_by_name(text, said, tmp_path):
     (tmp_path / "bad.csv").write_text(text)
     with pytest.raises(InputError, match=f"bad.csv.*{said}"):
         robustctl.fit(problem(LAG, **WIDE), tmp_path / "bad.csv")
+
+
+def test_a_lag_that_the_model_lacks_does_not_blur_the_low_frequencies():
+    data = control.frd(modal() / (1 + 1j * SPEEDS / 3000), SPEEDS)
+    holds(robustctl.fit(problem(MODE, 1e-3, **MODAL), data), {"K": 4, "w": 100}, 0.08)

@@ -20,9 +20,12 @@ from .tuning import Search
 _NEAR = 1.04  # room above the least sensitivity, without which the loop would be left no speed at all
 _ADVICE = 1.03  # room in an advised limit, so that the search and the proof both keep it
 _WORTH_IT = 0.98  # a relaxed limit that lowers a figure by less than this is not worth the advice
+_INPUT_ROOM = 1.5  # above the least input, which is that of a loop that hardly follows
+_PERFORMANCE = {"error", "time_constant"}  # limits that ask for more input, where the others ask for less
 _NOUNS = {
     "error": "bound",
     "time_constant": "time constant",
+    "input": "bound on the input",
     "effort": "bound on the effort",
     "sensitivity": "peak sensitivity",
     "unmodelled": "peak of the weight times T",
@@ -47,9 +50,33 @@ def settle(search: Search, limits: dict[str, Limit], known: Sequence[Candidate] 
         and (eased := _with_eased_sensitivity(search, limits, best))
     ):
         return eased
-    if "input" in limits:  # the guarantee is then conditional, and `review` says so
-        return settle(search, _without(limits, "input"))
-    raise _conflict(search, {name: limit for name, limit in limits.items() if not limit.soft}, limits, best)
+    stated = {name: limit for name, limit in limits.items() if not limit.soft}
+    if "input" not in limits:
+        raise _conflict(search, stated, limits, best)
+    # Format 1 knew only lists of bounds, and did not hold the input to its limits. Those problems must still design.
+    if search.problem.signals.beyond_format_1:
+        if wishes := stated.keys() & _PERFORMANCE:
+            modest = {name: limit for name, limit in limits.items() if name not in wishes}
+            if _keeps(search, found := search.best(search.goal(modest)), modest):
+                if _keeps(search, again := search.best(search.goal(limits), [found]), limits):
+                    return Settled(again, limits)
+                raise _conflict(
+                    search, stated | {"input": limits["input"]}, limits, search.tuner.judged(found, search.goal(limits))
+                )
+        if eased := _with_eased_input(search, limits, best):
+            return eased
+    return settle(search, _without(limits, "input"))  # the guarantee is then conditional, and `review` says so
+
+
+def _with_eased_input(search: Search, limits: dict[str, Limit], compromise: Candidate) -> Settled | None:
+    """Where the signals need more than the actuator has. With no limit at all, noise alone would saturate it."""
+    given = limits["input"]
+    if not _keeps(search, near := _lowest(search, "input", limits, compromise), _without(limits, "input")):
+        return None
+    if _keeps(search, near, limits):
+        return Settled(search.best(search.goal(limits), [near]), limits)
+    eased = limits | {"input": given._replace(value=np.maximum(given.value, near.worst["input"] * _INPUT_ROOM))}
+    return Settled(search.best(search.goal(eased), [near, compromise]), eased)
 
 
 def _with_eased_sensitivity(search: Search, limits: dict[str, Limit], compromise: Candidate) -> Settled | None:
@@ -120,9 +147,11 @@ def _require_stable(search: Search, best: Candidate) -> None:
     advice = ["try other poles or another scale, or leave out design.poles"] * design.placed
     advice += ["leave out observer.poles and observer.scale"] * (search.L is not None)
     limited = [key for key in search.active_limits(best, {}) if key.endswith("_max")]
-    advice += [f"raise {key}" for key in limited] + ["narrow the ranges"] * bool(problem.box.ranges)
+    advice += [f"raise {key}" for key in limited] + ["measure the plant and narrow the ranges"] * bool(
+        problem.box.ranges
+    )
     raise SpecificationError(
-        f"no gains were found that stabilise {'the whole box' if problem.box.ranges else 'the plant'}: the best "
+        f"no gains were found that stabilise {'every plant' if problem.box.ranges else 'the plant'}: the best "
         f"leave a pole with real part {rate / problem.sample_time:.4g} at {problem.box.describe(point)}; "
         f"{', or '.join(advice) or 'shorten sample_time or the delays'}",
         key="design.poles" if design.placed else (limited or ["design"])[0],

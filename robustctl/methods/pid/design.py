@@ -18,7 +18,7 @@ from .certify import PLACES, completed, prove_margins
 from .figures import corners, overshoot
 from .model import constants, linear_law
 from .problem import Problem
-from .responses import LateLoop
+from .responses import LateLoop, Plants
 from .tuning import KEYS, Found, Tuner
 
 USUAL_PEAK = 1.6  # of the sensitivity and its complement, if neither is limited: the middle of the textbooks' range
@@ -100,10 +100,13 @@ def _tuned(problem: Problem, job: Job) -> tuple[Tuner, Found, Array, list[str]]:
 def _required(tuner: Tuner, best: Found | None, limits: Array) -> Found:
     others = ', or try design.structure = "pid"' * ("d" not in tuner.structure)
     if best is None:
-        ranges = ", or narrow the ranges" * bool(tuner.problem.box.ranges)
+        cause = "check that the plant has no zero at s = 0 and that its gain keeps one sign"
+        if abs(Plants(tuner.problem.late_plant, tuner.problem.box.landmarks()).poles).max(initial=0.0) > 1 + 1e-9:
+            cause = "an unstable pole needs dead time and lags well below its own time constant, so reduce those"
+        ranges = ", or measure the plant and narrow the ranges" * bool(tuner.problem.box.ranges)
         raise SpecificationError(
-            f"no {tuner.structure.upper()} was found that makes every plant stable; check that the plant has no zero "
-            f"at s = 0 and that its gain keeps one sign{others}{ranges}, or use pi-nu",
+            f"no {tuner.structure.upper()} was found that makes every plant stable; {cause}{others}{ranges}, "
+            "or use pi-nu",
             key="design",
         )
     if best.rank[0]:

@@ -104,7 +104,16 @@ FMI(Result, fmi2SetupExperiment)(void *unit, int has_tolerance, double tolerance
 
 FMI(Result, fmi2EnterInitializationMode)(void *unit) { return unit ? OK : FAILED; }
 
-FMI(Result, fmi2ExitInitializationMode)(void *unit) { return unit ? OK : FAILED; }
+/* Outputs that start away from zero are taken over, if the method can do that. */
+FMI(Result, fmi2ExitInitializationMode)(void *unit)
+{
+    Memory *memory = &((Unit *)unit)->memory;
+    UNIT_REAL u[UNIT_OUTPUTS];
+    int running = 0, i;
+    for (i = 0; i < UNIT_OUTPUTS; i++) running |= (u[i] = (UNIT_REAL)memory->values[UNIT_INPUTS + i]) != 0;
+    if (running) UNIT_TAKE_OVER(&memory->controller, u);
+    return OK;
+}
 
 FMI(Result, fmi2Terminate)(void *unit) { return unit ? OK : FAILED; }
 

@@ -83,7 +83,10 @@ class Export:
                 yield ascii_text(f"{name} {relation} {figure_text(figure)}: {figure.meaning}")
 
     def _assumed(self) -> Iterator[str]:
-        yield f"one step every {self.file.sample_time:g} s, each with status 0, and the problem's own delay"
+        tables = (self.file.problem.get(table, {}) for table in ("plant", "drive"))
+        delay = next((table["delay"] for table in tables if "delay" in table), 0)
+        yield f"one step every {self.file.sample_time:g} s, each with the status 0"
+        yield f"each output is applied {delay} sample{'s' * (delay != 1)} after its measurement"
         yield "exact arithmetic" + "; single precision, as here, was only simulated" * self.single
         users: dict[str, list[str]] = {}
         for name, figure in self.file.figures.items():
