@@ -136,6 +136,12 @@ class Plant(Vertex):
             error.key = f"{table}.{error.key}" if error.key else table
             raise
 
+    def with_input_load(self) -> Self:
+        """With one disturbance for each path, which goes wherever that path's input does."""
+        plant, matrices = self.model_copy(), self.model.matrices
+        plant._model = replace(self.model, matrices={**matrices, "E": matrices["B"], "F": matrices["D"]})
+        return plant
+
     def _as_transfer(self, parameters: Mapping[str, Tolerance]) -> Self:
         for key in ("A", "B", "C", "D", "E", "N", "vertices", "states", *(("num", "den") if self.tf else ())):
             if getattr(self, key) is not None:

@@ -11,6 +11,7 @@ from pydantic import Discriminator, Field, Tag
 from ..errors import InputError
 from ..files.problem_file import AS_LIST, AS_TABLE
 from ..files.values import Section, Sizes, require_length
+from ..files.wording import rounded_up
 from ..proof.box import Box
 from ..proof.rounding import GROW, Array
 from ..proof.signal_gains import Kind, Signal
@@ -117,9 +118,9 @@ class Signals(Section):
         if not jumps.any() or model.matrices["F"].is_zero:
             return noise
         sizes = model.matrices["F"].enclosed(box.enclose(*box.grid([2] * len(box.ranges)))).magnitude
-        return (
-            noise + np.nan_to_num(sizes @ jumps, nan=1e150, posinf=1e150).reshape(-1, len(noise)).max(axis=0)
-        ) * GROW
+        through = np.nan_to_num(sizes @ jumps, nan=1e150, posinf=1e150).reshape(-1, len(noise)).max(axis=0)
+        # Few digits, so that every machine finds the same threshold.
+        return np.array(rounded_up(((noise + through) * GROW).tolist(), 6))
 
     def _smooth(self, kind: Kind, channel: int, order: int) -> Signal:
         if isinstance(given := getattr(self, kind), Derivatives):

@@ -166,13 +166,22 @@ def _not_rational(discrete: bool) -> InputError:
     return InputError("may use s only in + - * /, in whole powers, and in a dead time such as exp(-L*s)")
 
 
+def _factors(algebra: Algebra, tree: Tree) -> list[fmpq_mpoly]:
+    """The numerator and the denominator of a product as it is written, with nothing cancelled."""
+    if isinstance(tree, tuple) and tree[0] in ("*", "/"):
+        left, right = (_factors(algebra, side) for side in tree[1:])
+        return [a * b for a, b in zip(left, right if tree[0] == "*" else right[::-1])]
+    ratio = algebra.read(tree)
+    return [ratio.top, ratio.bottom]
+
+
 def hidden_unstable_factor(algebra: Algebra, tree: Tree) -> bool:
-    """Whether a plain quotient of polynomials cancels a pole that is not stable at the nominal plant."""
-    if not (isinstance(tree, tuple) and tree[0] == "/"):
-        return False
-    top, bottom = map(algebra.read, tree[1:])
-    common = top.top.gcd(bottom.top)
-    if not top or degree(top.bottom) or degree(bottom.bottom) or any(common.degrees()[k] for k in algebra.delays):
+    """Whether a product or a quotient cancels a pole that is not stable at the nominal plant."""
+    top, bottom = _factors(algebra, tree)
+    common = top.gcd(bottom)
+    for place in algebra.delays:  # a dead time that cancels hides nothing
+        common = common.subs({place: 1})
+    if top.is_zero() or common.is_zero():
         return False
     roots = np.roots([float(algebra.at_nominal(c)) for c in reversed(algebra.coefficients(common))])
     return bool(np.any(abs(1 + roots) >= 1 if algebra.discrete else roots.real >= 0))

@@ -17,6 +17,8 @@ from ..proof.claims import NO_SATURATION, Bound, proving
 from ..runtime.document import Fields, Json
 from .loading import GainSource, opened
 
+# Constants that no machine rounds otherwise. They are thresholds, or rows in mixed units, so near is not good enough.
+_COPIED = ("input_limits", "current_limit", "output_noise", "state_noise", "cogging")
 _LOG = logging.getLogger("robustctl.verify")
 
 
@@ -75,7 +77,7 @@ def recheck(
                 key=f"figures.{name}",
             )
         stated = file.figures[name].assumes
-        if stated and NO_SATURATION in bounds[name].assumes and NO_SATURATION not in stated:
+        if NO_SATURATION in bounds[name].assumes and NO_SATURATION not in stated:
             raise CheckError(
                 f'is stated without the assumption "{NO_SATURATION}", which it needs', key=f"figures.{name}"
             )
@@ -118,7 +120,7 @@ def _same(found: Json, expected: Json, scale: float = 0.0) -> bool:
             isinstance(found, dict)
             and found.keys() == expected.keys()
             and all(_same(found[key], expected[key]) for key in expected)
-            and found.get("input_limits") == expected.get("input_limits")  # copied, so exactly
+            and all(found.get(key) == expected.get(key) for key in _COPIED)
         )
     if isinstance(expected, list):
         scale = max((abs(x) for x in expected if isinstance(x, float)), default=0.0)

@@ -187,3 +187,12 @@ def test_the_advice_on_limits_works():
 def test_refusals(changes, error, words):
     with pytest.raises(error, match=words):
         robustctl.design(example("pid"), overrides=changes)
+
+
+@pytest.mark.parametrize(
+    ("tf", "warned"),
+    [("(s - 1)/(10*s + 1) * 1/(s - 1)", True), ("exp(-s)*s/(s + 2)/s", True), ("(s + 1)/(10*s + 1)/(s + 1)", False)],
+)
+def test_an_unstable_pole_that_cancels_in_a_product_draws_a_warning(tf, warned):
+    file = robustctl.analyze(pid(tf, 0.1) | {"gains": {"Kp": 0.3, "Ki": 0.1}})
+    assert any("cancel" in warning for warning in file.warnings) == warned

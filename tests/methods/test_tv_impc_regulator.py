@@ -256,3 +256,22 @@ def test_the_advice_on_sensitivity_works():
 def test_keys_of_the_other_form_are_refused():
     with pytest.raises(InputError, match="inner_loop: belongs to the paper's form"):
         robustctl.design(STAGES["pure mass"][0], overrides={"design.form": "regulator", "inner_loop.kp": 1})
+
+
+@pytest.mark.parametrize("plant", [{"tf": "(s + 330)/(s + 300)"}, {"A": -300, "B": 1, "C": 30, "D": 1}])
+def test_a_load_at_the_input_also_takes_the_feedthrough(plant):
+    slow = {"tones": {"frequency_hz": "10 + 0.1*t"}, "horizon": 1}
+    file = robustctl.design(stage("", slow, signals={"disturbance": {"size": 1}}) | {"plant": plant | {"delay": 1}})
+    controller, pole, x, u, response = file.controller(), np.exp(-0.3), 0.0, 0.0, []
+    for load in np.eye(500)[1]:
+        response.append(30 * x + u + load)
+        x, (u,) = pole * x + (1 - pole) / 300 * (u + load), controller.step(r=0.0, y=response[-1])
+    assert 2 < np.abs(response).sum() <= value(file, "error_bound")
+
+
+def test_a_load_on_two_dead_times_needs_its_own_way_and_the_advice_works():
+    slow = {"tones": {"frequency_hz": "10 + 0.1*t"}, "horizon": 1}
+    problem = stage("(1 - 0.8*exp(-0.005*s))*1000/(s + 1000)", slow, signals={"disturbance": {"size": 1}})
+    with pytest.raises(InputError, match="disturbance_tf"):
+        robustctl.design(problem)
+    assert value(robustctl.design(problem, overrides={"plant.disturbance_tf": "1000/(s + 1000)"}), "error_bound") > 1

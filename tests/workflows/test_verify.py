@@ -3,6 +3,7 @@ import copy
 import random
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ import robustctl
 from robustctl import CheckError, Figure, GainFile, RobustctlError
 from robustctl.files.writing import json_text
 from tests.files.test_problem_file import keys_of
-from tests.support import FIXTURES, FORMAT_1, METHODS, analysed, cli, fixture
+from tests.support import FIXTURES, FORMAT_1, METHODS, analysed, cli, fixture, pid
 
 each_method = pytest.mark.parametrize("method", METHODS)
 MAIN = {
@@ -194,3 +195,21 @@ def test_exit_statuses(tmp_path):
     results = [cli("verify", good, *tmp_path.glob(f"{name}.json")) for name in ("none", "low", "cut", "new")]
     assert [result.returncode for result in results] == [0, 1, 2, 2]
     assert "low.json: figures.sampled_radius" in results[1].stderr and "verified" in results[1].stdout
+
+
+def test_a_threshold_or_a_cogging_term_must_be_exact():
+    problem = pid("1/(s + 1)", 0.1) | {"signals": {"reference": 1, "output_noise": 0.2}, "gains": {"Kp": 1, "Ki": 1}}
+    file = robustctl.analyze(problem)
+    file.runtime["output_noise"] = [0.2 - 1e-12]
+    other = fixture("drc-ed-notch")
+    other.runtime["cogging"]["pitch"] *= 1 + 1e-13
+    for spoilt in (file, other):
+        with pytest.raises(CheckError, match="do not follow"):
+            robustctl.verify(spoilt)
+
+
+def test_a_needed_assumption_cannot_be_left_out_with_all_the_others():
+    file = fixture("pid")
+    file.figures["sensitivity_bound"] = replace(file.figures["sensitivity_bound"], assumes="")
+    with pytest.raises(CheckError, match="no saturation"):
+        robustctl.verify(file)

@@ -28,9 +28,10 @@ from .stage import Stage
 __all__ = ["check", "constants", "requirements"]
 
 ASSUMES = (
-    "constant mass, force constant, modes and current loop in the box; any friction, cogging, disturbance and sensor "
-    "errors within their bounds; the stated motion, played once from rest; sampled loop; no resonance but those "
-    "stated; any other start-up has decayed without saturating"
+    "constant mass, force constant, modes and current loop in the box; cogging and viscous friction of the stated "
+    "shape, times a constant within their tolerance; dry friction, disturbance and sensor errors of any waveform "
+    "within their bounds; sampled loop; no resonance but those stated; the stated motion, played once from rest, after "
+    "the controller has held the stage still, without saturating, until its own start-up has decayed"
 )
 LINEAR = "constant parameters in the box; the linear sampled loop, without cogging, friction or saturation"
 

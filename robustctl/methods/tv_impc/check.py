@@ -32,7 +32,7 @@ SCHEDULED = (
     "every sample of the horizon; sampled loop; no saturation"
 )
 FROZEN = "constant parameters in the box; the sampled loop, frozen anywhere in the polytope; no saturation"
-NOMINAL = "the nominal plant; |d(k+1) − d(k)| ≤ 1; once the transient has gone"
+NOMINAL = "the nominal plant; no noise; d held over each sample, with |d(k+1) − d(k)| ≤ 1; after the transient"
 
 # Seconds, fitted to timings; see `Allowance`.
 _WORK_PER_SAMPLE, _WORK_PER_CELL, _WORK_PER_ENTRY = 3e-8, 6e-3, 5e-7
@@ -101,7 +101,7 @@ def check(problem: Problem, file: GainFile, allowance: Allowance) -> dict[str, B
     }
     if problem.signals and certificate.keys() & {"gain", "ellipsoid"}:
         with proving("error_bound"):
-            meaning = "peak error that the disturbance and the noise add to the tracking error"
+            meaning = "peak error that the disturbance and the noise add to the tracking error, at the samples"
             assumes = f"{SCHEDULED}; signals within [signals], which start at zero"
             bounds["error_bound"] = Bound(_error(loop, certificate, allowance), meaning, assumes)
     if "frequency" in certificate:

@@ -169,4 +169,12 @@ class Problem(PlantProblem):
             raise InputError(
                 f"has more than {MAX_DELAYED_ORDER} states with its delays; choose a longer sample_time", key="plant"
             )
+        return plant if plant.model.disturbances else self._loaded(plant)
+
+    def _loaded(self, plant: Plant) -> Plant:
+        """The default load adds to the input. `scheduled.disturbed` covers one path with no feedthrough."""
+        if len(plant.model.paths) == 1:
+            return plant if plant.model.matrices["D"].is_zero else plant.with_input_load()
+        if self.simulation.disturbance or (self.signals and self.signals.size_and_rate[0]):
+            raise InputError("has several dead times, so give the load's way as disturbance_tf", key="plant")
         return plant

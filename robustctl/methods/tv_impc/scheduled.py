@@ -127,7 +127,8 @@ class ScheduledLoop:
 
 
 def disturbed(sampler: Sampler, values: Mapping[str, Numeric]) -> SampledPlant:
-    """With no disturbance of its own, the plant gets one at its input."""
+    """With no disturbance of its own, the plant gets one at its input. The problem sees to it that this is exact
+    wherever a bound rests on it."""
     plant = sampler.enclosed(values)
     if sampler.model.disturbances:
         return plant
