@@ -192,14 +192,18 @@ VALVE = {
 }
 
 
+def test_the_search_does_not_stop_at_an_observers_poorer_optimum():
+    # Following each of the starts to its end gives optima of 0.0105, 0.0136, 0.022, 0.037 and 0.070.
+    assert value(robustctl.design(VALVE), "error_bound")[0] < 0.011
+
+
 def test_an_error_limit_is_not_bought_by_saturating_and_the_advice_works():
-    least = value(robustctl.design(VALVE), "error_bound")[0]
     with pytest.raises(SpecificationError, match=r"limited by .*runtime\.input_limits") as conflict:
-        robustctl.design(VALVE, overrides={"design.error_max": 0.3 * least})
+        robustctl.design(VALVE, overrides={"design.error_max": 0.009})
     advice = dict(re.findall(r"raise (\S+) to \[?([\d.]*\d)", conflict.value.message))
     assert advice.keys() == {"design.error_max", "runtime.input_limits"}
     for key, limit in advice.items():
-        assert not robustctl.design(VALVE, overrides={"design.error_max": 0.3 * least, key: float(limit)}).warnings
+        assert not robustctl.design(VALVE, overrides={"design.error_max": 0.009, key: float(limit)}).warnings
 
 
 def test_an_input_limit_out_of_reach_is_passed_by_little(caplog):

@@ -162,11 +162,18 @@ def _conflict(
     search: Search, stated: dict[str, Limit], limits: dict[str, Limit], compromise: Candidate
 ) -> SpecificationError:
     """Blames the first requirement that could be met by raising it alone, and offers the others."""
-    lowest = {name: _lowest(search, name, limits, compromise) for name in stated}
-    lowest = {
-        name: found if _keeps(search, found, _without(stated, name)) else _lowest(search, name, stated, compromise)
-        for name, found in lowest.items()
-    }
+
+    def least_of(name: str) -> Candidate:
+        others = _without(stated, name)
+        for held in (limits, stated):
+            if _keeps(search, found := _lowest(search, name, held, compromise), others):
+                return found
+        # The way down may be open only from a design that keeps all the other limits.
+        if _keeps(search, free := search.best(search.goal(others), [compromise]), others):
+            return search.best(lowering(name, stated), [free])
+        return found
+
+    lowest = {name: least_of(name) for name in stated}
     enough = {name: found for name, found in lowest.items() if _keeps(search, found, _without(stated, name))}
     if not enough and (error := _gain_excess(search, compromise)):
         return error

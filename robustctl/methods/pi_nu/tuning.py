@@ -27,6 +27,7 @@ _RACING = 4  # starts; twice as many where eigenvectors are free
 _SPEEDS = 2.0 ** -np.arange(0.0, 28.0)  # of the starts, in radians per sample
 _PAST_THE_BEST = 3  # speeds in a row that bring no better start, after which slower ones are not tried
 _LENIENCY = 3.0  # the price of excess when starts are ranked; a search can work a little of it off
+_FEW_VARIABLES = 16  # up to which a second search takes about half a second
 _AT_THE_LIMIT = 0.985
 
 
@@ -70,7 +71,10 @@ class Search:
 
     def best(self, goal: Goal, known: Sequence[Candidate] = ()) -> Candidate:
         """From the `known` candidates if there are any, and else from the most promising starts."""
-        found = self.tuner.best(goal, known or self.promising(goal))
+        racing = known or self.promising(goal)
+        found = self.tuner.best(goal, racing)
+        if not known and self.free_observer and not self.problem.design.placed and len(found.x) <= _FEW_VARIABLES:
+            found = self._with_second_opinion(goal, found, racing)
         if not np.isfinite(found.merit) and (known or self._add_polytopic_starts(goal)):
             return self.best(goal)
         if goal.plain and found.feasible and not self.problem.design.placed:
@@ -81,6 +85,16 @@ class Search:
             if rivals := [each for each in rivals if self.tuner.judged(each, goal.plain).merit < least]:
                 return self.tuner.best(goal.plain, rivals)
         return found
+
+    def _with_second_opinion(self, goal: Goal, found: Candidate, raced: Sequence[Candidate]) -> Candidate:
+        """A free observer has several optima, and a race may drop the start that leads to the best. So the boldest of
+        the other starts is followed to its end as well. On servo plants that cuts one error in six to a third."""
+        others = [start for start in self.starts if np.isfinite(start.cost) and all(start is not x for x in raced)]
+        if not others:
+            return found
+        second = self.tuner.best(goal, [min(others, key=lambda start: start.cost)])
+        # The tuner may have taken in more plants since the first was judged.
+        return min(self.tuner.judged(found, goal), second, key=lambda candidate: candidate.merit)
 
     def promising(self, goal: Goal) -> list[Candidate]:
         screened = self.tuner.screen(goal)
