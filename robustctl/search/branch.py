@@ -18,6 +18,7 @@ MAX_CELLS = 200_000
 _BARELY_STABLE = 0.5  # of the defect that would leave stability unproved
 _SURVEY = 16  # points inside the box that are looked at, besides its corners
 _HALVINGS_PER_PARAMETER = 24  # a cell is then 10⁻⁷ of its range wide, and a failure is not due to its width
+_SUSPICIOUS = 64  # cells; if some are still not proved stable by then, their width may not be the cause
 _PATIENCE = 4  # times the work that may go into showing stability, without which there is no result
 
 # Takes gains [cell, vertex, output, input] to figures [cell, vertex, figure]; convex and increasing.
@@ -115,6 +116,8 @@ def partition(
         order = [i for i in np.argsort(-excess, kind="stable") if excess[i] > 1]
         job.show(f"{activity} ({len(cells)} cells)", sum(0.5 ** len(c) for c, e in zip(cells, excess) if e <= 1))
         stuck = [cells[i] for i in order if len(cells[i]) >= deepest]
+        if len(cells) >= _SUSPICIOUS and not gains.stable.all():
+            _require_provable(family, (low + high)[gains.stable.argmin()] / 2)
         spent = family.work([grids[cell] for cell in cells])
         stop = (
             len(cells) >= most or spent > work
@@ -141,6 +144,15 @@ def partition(
         fresh = [half for cell in chosen for half in halves(cell, splits.pop(cell))]
     cells = sorted(bounds)
     return Partition(cells, [grids[cell] for cell in cells], table.max(axis=0), found.values, found.points)
+
+
+def _require_provable(family: Family, point: Array) -> None:
+    """No halving helps where even a single plant is not proved stable."""
+    if not family.gains(point[None], point[None]).stable.all():
+        raise Unproved(
+            f"no certificate found at {family.box.describe(point)}: the loop there is too lightly damped, or rests on "
+            "large gains that nearly cancel; add damping, or lower the gains"
+        )
 
 
 @np.errstate(all="ignore")

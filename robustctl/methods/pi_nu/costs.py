@@ -17,6 +17,7 @@ DEFAULT_SENSITIVITY = 2.0  # the usual limit; it leaves a gain margin of 2 and a
 _TIE_BREAK = 0.02  # the weight of a figure that only decides between designs that are otherwise as good
 _HIDDEN_MODES = 0.003  # the weight of the time constant, which keeps modes that the error does not show off the circle
 _RINGING = 0.02  # the weight of the effort, without which the input may ring to gain a trifle at the samples
+_EASE = 0.1  # the weight of the time constant and of the effort, where a loop is to be easy to prove
 _OBSERVER_MARGIN = 0.3  # the weight of the sensitivity, where nothing else would keep a free observer robust
 
 
@@ -110,10 +111,11 @@ def _towards(logs: Array, target: float) -> Array:
     return np.vstack([misses, -largest(misses)])
 
 
-def gentle_goal(limits: Mapping[str, Limit], size: float) -> Goal:
-    """The most robust loop whose error is within `size`."""
+def gentle_goal(limits: Mapping[str, Limit], size: float, loop: RunningLoop, order: int) -> Goal:
+    """The loop that is easiest to prove with an error within `size`: robust, without slow modes or large gains."""
+    minor = {"time_constant": _EASE} | ({"activity": _EASE} if Peak("input", order) in loop.peaks else {})
 
     def objective(figures: Figures) -> Array:
-        return rows_of(figures["sensitivity"]) + 5 * _TIE_BREAK * largest(figures["time_constant"])
+        return rows_of(figures["sensitivity"]) + sum(weight * largest(figures[name]) for name, weight in minor.items())
 
-    return Goal(objective, frozenset({"sensitivity"}), _held(limits) | {"size": size})
+    return Goal(objective, frozenset({"sensitivity"}), _held(limits) | {"size": size}, frozenset(minor))
