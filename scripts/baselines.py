@@ -55,13 +55,13 @@ def _compiled(function: Any, *sizes: int) -> Any:
     return compile_step(law, law.memory())
 
 
-def control_loops(file: robustctl.GainFile, plant: SimulatedPlant) -> tuple[Any, Any]:
-    """A simulation's loop, from its signals to the measured output: as two connected systems, and fused in one."""
-    block, runtime = robustctl.to_control(file), file.controller()
-    n, width, ports = len(plant.initial), plant.signals.shape[1], runtime.inputs
+def control_loop(file: robustctl.GainFile, plant: SimulatedPlant) -> Any:
+    """A simulation's loop, from its signals to the measured output, as two connected systems."""
+    block, ports = robustctl.to_control(file), file.controller().inputs
+    n, width = len(plant.initial), plant.signals.shape[1]
     advance = _compiled(plant.advance, n, width, block.noutputs)
     sense = _compiled(lambda x, w: [v for port in plant.sense(x, w)[: len(ports)] for v in port], n, width)
-    signals, ends = [f"w[{i}]" for i in range(width)], np.cumsum(list(ports.values())).tolist()
+    signals = [f"w[{i}]" for i in range(width)]
     motor = control.nlsys(
         lambda t, x, u, _: advance(x=x.tolist(), w=u[:width].tolist(), u=u[width:].tolist()),
         lambda t, x, u, _: sense(x=x.tolist(), w=u[:width].tolist()),
@@ -70,14 +70,4 @@ def control_loops(file: robustctl.GainFile, plant: SimulatedPlant) -> tuple[Any,
         states=n,
         dt=file.sample_time,
     )
-
-    def fused(t: float, state: Any, row: Any, _: Any) -> Any:
-        x, w = state.tolist(), row.tolist()
-        measured = sense(x=x, w=w)
-        u = runtime.step(**{name: measured[end - size : end] for (name, size), end in zip(ports.items(), ends)})
-        return advance(x=x, w=w, u=u)
-
-    return (
-        control.interconnect([motor, block], inplist=signals, outlist=["y[0]"], check_unused=False),
-        control.nlsys(fused, lambda t, x, u, _: x[:1], inputs=width, outputs=1, states=n, dt=file.sample_time),
-    )
+    return control.interconnect([motor, block], inplist=signals, outlist=["y[0]"], check_unused=False)

@@ -19,6 +19,7 @@ import by_hand
 import campaign
 import control
 import numpy as np
+import tomlkit
 from measure import PROBLEMS, ROBUSTCTL, Cost, call, heading, process, row
 
 import robustctl
@@ -28,15 +29,17 @@ from robustctl.methods.pi_nu.model import running_loop
 from robustctl.methods.tv_impc import polytope, synthesis
 from robustctl.methods.tv_impc.model import coefficient_batches, error_system
 from robustctl.methods.tv_impc.tuning import placement_rows
-from robustctl.proof.allowance import Allowance
-from robustctl.proof.guarantee import guarantee
 from robustctl.runtime.laws import tv_impc
 from robustctl.search.running_proof import Aims, PeakSearch
 from robustctl.simulation.scenario import SimulationOptions
 from robustctl.workflows.loading import problem_of
 from robustctl.workflows.simulate import planned_scenarios
 
+sys.path.insert(0, str(PROBLEMS.parent))
+from tests import planted
+
 AXIS = PROBLEMS / "pi-nu-example2-order1.toml"
+HEATER, COLUMN = PROBLEMS / "pid-heater.toml", PROBLEMS / "pid-wood-berry.toml"
 EXAMPLES = {
     "pi-nu-example2-order1": (by_hand.Axis, {"r": 0.1, "y": 0.1, "x": [0.0, 0.0, 0.0]}),
     "tv-impc-stage": (by_hand.Stage, {"r": 0.0, "y": 0.0}),
@@ -55,21 +58,31 @@ def at_most(work: str, ours: Cost, theirs: Cost, target: float) -> None:
     row(work, ours, theirs, f"{ratio:.2g}× the time", f"≤ {target:g}×", "yes" if ratio <= target else "**no**")
 
 
-def faster(work: str, ours: Cost, theirs: Cost, target: float | None) -> None:
+def faster(work: str, ours: Cost, theirs: Cost, target: float) -> None:
     ratio = theirs.seconds / ours.seconds
-    verdict = ("", "") if target is None else (f"≥ {target:g}×", "yes" if ratio >= target else "**no**")
-    row(work, ours, theirs, f"{ratio:.3g}× faster", *verdict)
+    row(work, ours, theirs, f"{ratio:.3g}× faster", f"≥ {target:g}×", "yes" if ratio >= target else "**no**")
+
+
+@cache
+def import_control() -> Cost:
+    return process(sys.executable, "-c", "import control", repeats=7)
+
+
+def whole(command: str, problem: dict[str, Any], *words: object) -> Cost:
+    """A whole process of `robustctl COMMAND` on the problem."""
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder) / "problem.toml").write_text(tomlkit.dumps(problem), "utf-8")
+        return process(*ROBUSTCTL, command, path, *words, "-q", repeats=2)
 
 
 def startup() -> None:
-    baseline = process(sys.executable, "-c", "import control", repeats=7)
-    at_most("`robustctl --version`", process(*ROBUSTCTL, "--version", repeats=7), baseline, 0.15)
-    at_most("`design` of Example 2", process(*ROBUSTCTL, "design", AXIS, "-o", "a.json", repeats=7), baseline, 1)
+    at_most("`robustctl --version`", process(*ROBUSTCTL, "--version", repeats=7), import_control(), 0.15)
+    for name, path, target in (("Example 2", AXIS, 1), ("the heater's PID", HEATER, 2), ("Wood–Berry", COLUMN, 15)):
+        at_most(f"`design` of {name}", process(*ROBUSTCTL, "design", path, "-q", repeats=5), import_control(), target)
 
 
 def search() -> None:
-    """Whole processes, on seeded plants of the sizes of the public benchmarks."""
-    baseline = process(sys.executable, "-c", "import control", repeats=5)
+    """On seeded plants of the sizes of the public benchmarks."""
     jobs = [
         ("design", "8 states", campaign.large_plant(8, inputs=2), 6),
         ("design", "12 states", campaign.large_plant(12, inputs=2), 6),
@@ -78,9 +91,36 @@ def search() -> None:
         ("analyze", "55 states", campaign.with_lqg_gains(campaign.large_plant(55, inputs=2)), 30),
     ]
     for command, size, problem, target in jobs:
-        with tempfile.TemporaryDirectory() as folder:
-            (path := Path(folder) / "large.toml").write_text(campaign.as_toml(problem), "utf-8")
-            at_most(f"`{command}`, {size}", process(*ROBUSTCTL, command, path), baseline, target)
+        at_most(f"PIν `{command}`, {size}", whole(command, problem), import_control(), target)
+
+
+def stages() -> None:
+    """TV-IMPC's regulator form, at 5 kHz."""
+    sweep_tone, harmonics = {"frequency_hz": "10 + 4*t"}, {"frequency_hz": "20 + 2*sin(t)", "harmonics": 3}
+    jobs = [
+        ("an amplifier's lag", "157^2/(s^2 + 31.4*s + 157^2)/(s/6283 + 1)", {}, sweep_tone),
+        ("two tolerances", "g*w^2/(s^2 + 0.2*w*s + w^2)", {"w": "157 ± 5 %", "g": "1 ± 5 %"}, sweep_tone),
+        ("three harmonics", "600^2/(s^2 + 360*s + 600^2)", {}, harmonics),
+    ]
+    for name, tf, parameters, tones in jobs:
+        problem = {"method": "tv-impc", "sample_time": 2e-4, "parameters": parameters}
+        problem |= {"plant": {"tf": tf, "delay": int(bool(parameters))}, "exosystem": {"tones": tones, "horizon": 5}}
+        at_most(f"TV-IMPC `design`, {name}", whole("design", problem), import_control(), 10)
+
+
+@cache
+def fitted(rows: int) -> Cost:
+    """A whole `fit` of a gain, a lag and a dead time to a noisy log."""
+    random, t = np.random.default_rng(0), np.arange(rows) * 5000 / rows
+    u = planted.steps(random, rows)
+    y = planted.response([2.0], [120, 1], 17.3, t, u) + 0.02 * planted.noise(random, rows)
+    problem = planted.problem("K*exp(-L*s)/(T*s + 1)", K=(0.05, 20), T=(1, 1000), L=(0, 100))
+    with tempfile.TemporaryDirectory() as folder:
+        return whole("fit", problem, planted.write(Path(folder) / "log.csv", "time (s),u,y", t, u, y), "-o", "fit.toml")
+
+
+def fit() -> None:
+    at_most("`fit`, 5,000 rows and three unknowns", fitted(5000), import_control(), 3)
 
 
 def proof() -> None:
@@ -92,12 +132,8 @@ def proof() -> None:
         found = PeakSearch(loop, aims, Job()).found
         assert found.upper[0] <= 1.01 * found.attained[0]
 
-    def prove_twice() -> None:
-        guarantee(loop, {"peak": PeakSearch(loop, aims, Job()).proof}, Allowance())
-
     grid = call(partial(baselines.impulse_grid, 5), 2, traced=partial(baselines.impulse_grid, 2))
     faster("1 % proof, five parameters", call(prove, 5), grid, 10)
-    faster("the same, and the checker's second pass", call(prove_twice, 5), grid, None)
 
 
 def lmis() -> None:
@@ -127,12 +163,11 @@ def simulation() -> None:
             problem.box.nominal_values
         )
         ours, t = call(run).per(100_000), np.arange(count) * file.sample_time
-        for form, target, loop in zip(("", ", fused"), (20, None), baselines.control_loops(file, plant)):
-            start = np.pad(plant.initial, (0, loop.nstates - len(plant.initial)))
-            respond = partial(control.input_output_response, loop, t, plant.signals.T, start)
-            if not form:
-                assert np.allclose(respond().outputs, run().runs[0].y[:count, 0], atol=1e-4), name
-            faster(f"a simulated sample, {file.method}{form}", ours, call(respond, 1).per(count), target)
+        loop = baselines.control_loop(file, plant)
+        start = np.pad(plant.initial, (0, loop.nstates - len(plant.initial)))
+        respond = partial(control.input_output_response, loop, t, plant.signals.T, start)
+        assert np.allclose(respond().outputs, run().runs[0].y[:count, 0], atol=1e-4), name
+        faster(f"a simulated sample, {file.method}", ours, call(respond, 1).per(count), 20)
 
 
 def runtime() -> None:
@@ -191,6 +226,7 @@ def growth() -> None:
     )
     sweeps = (("sweep", AXIS, "--vary", f"design.scale=5:24:{n}", "-j", 2, "-qo", "out") for n in (40, 400))
     compare("`sweep`, 40 and 400 points", *(process(*ROBUSTCTL, *words) for words in sweeps))
+    compare("`fit`, 5,000 and 50,000 rows", fitted(5000), fitted(50_000))
 
     heading("uncertain parameters, 10 states", "`analyze`", "cells", "gap")
     for count in (1, 2, 4, 6, 8, 10):
@@ -201,7 +237,7 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    ratios = [startup, search, proof, lmis, simulation, runtime, sweep]
+    ratios = [startup, search, stages, fit, proof, lmis, simulation, runtime, sweep]
     chosen = [part for part in (*ratios, memory, growth) if part.__name__ in sys.argv or len(sys.argv) == 1]
     if set(chosen) & set(ratios):
         heading("work", "robustctl", "baseline", "ratio", "target", "met")

@@ -3,7 +3,6 @@
 Usage: python scripts/campaign.py [COUNT [FIRST_SEED]]. It exits with 1 if any design fails or is worse.
 """
 
-import json
 import sys
 import time
 from collections.abc import Iterator
@@ -75,13 +74,6 @@ def lqg_gains(problem: Problem, effort: float) -> dict[str, Any]:
 
 def with_lqg_gains(problem: Problem) -> Problem:
     return problem | {"gains": lqg_gains(problem, 1e4), "design": {}}
-
-
-def as_toml(problem: Problem) -> str:
-    lines = [f"{key} = {json.dumps(value)}" for key, value in problem.items() if not isinstance(value, dict)]
-    for name, table in ((key, value) for key, value in problem.items() if isinstance(value, dict)):
-        lines += [f"[{name}]", *(f"{key} = {json.dumps(value)}" for key, value in table.items())]
-    return "\n".join(lines)
 
 
 def error_of(file: robustctl.GainFile) -> float:
