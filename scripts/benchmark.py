@@ -81,12 +81,28 @@ def startup() -> None:
         at_most(f"`design` of {name}", process(*ROBUSTCTL, "design", path, "-q", repeats=5), import_control(), target)
 
 
+def hydraulic_servo() -> dict[str, Any]:
+    """Example 2.4 of SLICOT's benchmark collection CTDSX (BSD-3-Clause). The sample time and the limits are assumed."""
+    nominal = [14000, 0.1287, 0.15, 0.01, 0.002, 0.24, 10.75]
+    ranges = [[9000, 16000], [0.05, 0.3], [0.05, 5], [0, 0.05], [0.000103, 0.0035], [0.001, 15], [10.5, 11.1]]
+    A = [[0, 1, 0], [0, "-(p3 + 4*p4/pi)/p2", "p7/p2"], [0, "-4*p7*p1/874", "-4*p1*(p6 + p5)/874"]]
+    return {
+        "method": "pi-nu",
+        "sample_time": 1e-4,
+        "parameters": {f"p{i + 1}": {"nominal": nominal[i], "range": ranges[i]} for i in range(len(ranges))},
+        "plant": {"A": A, "B": [0, 0, "-4*p1/874"], "C": [1, 0, 0]},
+        "signals": {"reference": [1.0]},
+        "design": {"gain_max": 100},
+    }
+
+
 def search() -> None:
-    """On seeded plants of the sizes of the public benchmarks."""
+    """On seeded plants of the sizes of the public benchmarks, and on one of those with many wide ranges."""
     jobs = [
         ("design", "8 states", campaign.large_plant(8, inputs=2), 6),
         ("design", "12 states", campaign.large_plant(12, inputs=2), 6),
         ("design", "9 states and an observer", campaign.large_plant(9, inputs=2) | {"observer": {}}, 6),
+        ("design", "3 states and 7 wide ranges", hydraulic_servo(), 6),
         ("design", "30 states, 3 inputs", campaign.large_plant(30, inputs=3), 20),
         ("analyze", "55 states", campaign.with_lqg_gains(campaign.large_plant(55, inputs=2)), 30),
     ]
