@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..errors import CheckError
 from ..files.gain_file import GainFile
 from ..files.problem_file import Model, validate
 from ..files.values import Section
-from ..runtime.document import Json
+from ..runtime.document import Fields, Json
 from .allowance import Allowance
 from .between import straying
 from .claims import NO_SATURATION, Bound, Cells, Requirement, proving
@@ -69,6 +70,9 @@ def guarantee(loop: RunningLoop, certificate: Mapping[str, Json], allowance: All
         return validate(model, certificate.get(name), prefix=f"certificate.{name}.")
 
     with proving("error_bound"):
+        if "basis" in certificate:
+            basis = Fields(certificate, "certificate.").array("basis", loop.law.states, loop.law.states)
+            loop = replace(loop, basis=np.array(basis))
         bounds = _peaks(loop, part("peak", PeakProof), allowance)
     linear = bounds["sampled_radius"].assumes
     if "frequency" in certificate:

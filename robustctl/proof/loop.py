@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from flint import fmpq, fmpq_mat
 
+from ..errors import CheckError
 from ..runtime.arithmetic import Numeric, Vector
 from .affine import Affine
 from .blocks import block
@@ -91,9 +92,31 @@ class LinearLaw:
 
     @cached_property
     def matrix(self) -> Affine:
-        rounded = np.array([[int(x.p) / int(x.q) if x else 0.0 for x in row] for row in self.exact])
-        vanished = (rounded == 0) & np.array([[bool(x) for x in row] for row in self.exact])
-        return Affine(rounded, EPS * abs(rounded) + UNDERFLOW * (vanished | ((rounded != 0) & (abs(rounded) < 1e-280))))
+        return _enclosed(self.exact)
+
+    def matrix_in(self, basis: Array) -> Affine:
+        """The matrix of the same law with the state z, where its own state is basis·z.
+
+        Any basis that has an inverse will do. So each row is first rounded to 53 bits in all, which bounds the work.
+        """
+        unit = np.frexp(abs(basis).max(axis=1, keepdims=True))[1] - 53
+        basis, M = np.ldexp(np.round(np.ldexp(basis, -unit)), unit), fmpq_mat(self.exact)
+
+        def padded(size: int) -> fmpq_mat:
+            whole = np.eye(size)
+            whole[: self.states, : self.states] = basis
+            return fmpq_mat([[fmpq(*x.as_integer_ratio()) for x in row] for row in whole.tolist()])
+
+        try:
+            return _enclosed(padded(M.nrows()).solve(M * padded(M.ncols())).tolist())
+        except ZeroDivisionError:
+            raise CheckError("the certificate's basis is singular") from None
+
+
+def _enclosed(exact: Sequence[Sequence[fmpq]]) -> Affine:
+    rounded = np.array([[int(x.p) / int(x.q) if x else 0.0 for x in row] for row in exact])
+    vanished = (rounded == 0) & np.array([[bool(x) for x in row] for row in exact])
+    return Affine(rounded, EPS * abs(rounded) + UNDERFLOW * (vanished | ((rounded != 0) & (abs(rounded) < 1e-280))))
 
 
 @dataclass(frozen=True)

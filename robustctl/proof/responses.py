@@ -14,10 +14,12 @@ from itertools import pairwise
 import numpy as np
 
 from .panels import DEGREE, WIDTH, discrete_basis, rounded
-from .rounding import Array
+from .rounding import Array, reachable
 
 MAX_SAMPLES = 400_000  # instants at which a response is worked out
 _MAX_EXPONENT = 50  # of a sampled loop's step; a slower pole cannot be told from z = 1
+_CANCELLING = 10.0  # the size of a stable sampled loop's matrix, above which its powers are found in another basis
+_BALANCING_ROUNDS = 30
 
 Grid = list[tuple[int, int]]  # stretches of (log₂ of the step, number of panels)
 
@@ -28,10 +30,13 @@ def jet_product(a: Array, b: Array) -> Array:
     return result
 
 
+def _balanced_size(A: Array) -> Array:
+    """The norm of each matrix after balancing, which does not depend on the units of the states."""
+    return abs(np.linalg.eigvals(abs(A))).max(axis=-1)
+
+
 def jet_exponential(A: Array) -> Array:
-    # The norm after balancing, which does not depend on the units of the states.
-    reach = abs(np.linalg.eigvals(abs(A[:, 0]))).max()
-    squarings = max(0, math.ceil(math.log2(max(reach, 1e-9) / 0.25)))
+    squarings = max(0, math.ceil(math.log2(max(_balanced_size(A[:, 0]).max(), 1e-9) / 0.25)))
     X, identity = A * 2.0**-squarings, np.zeros(A.shape)
     identity[:, 0] = np.eye(A.shape[-1])
     result = identity
@@ -110,6 +115,29 @@ def _flushed(M: Array) -> Array:
 
 def stretches(A: Array, start: Array, grid: Grid, discrete: bool, most: int) -> Iterator[tuple[int, Array]]:
     """The response from `start`, at `most` panels a time: their exponent, and the jets of their coefficients."""
+    if not (discrete and (cancelling := _balanced_size(A[:, 0]) > _CANCELLING).any()):
+        yield from _stretches(A, start, grid, discrete, most)
+        return
+    T, inverse = (np.where(cancelling[:, None, None], M, np.eye(A.shape[-1]))[:, None] for M in _schur_basis(A[:, 0]))
+    moved = np.sign(reachable(A) @ start.any(axis=(0, 1)))[..., None, None]  # the basis blurs exact zeros
+    for exponent, Z in _stretches(inverse @ A @ T, inverse @ start, grid, discrete, most):
+        yield exponent, (T @ Z.reshape(*Z.shape[:3], -1)).reshape(Z.shape) * moved
+
+
+def _schur_basis(A: Array) -> tuple[Array, Array]:
+    """T and its inverse, with T⁻¹ A T nearly triangular. Its powers lose little to rounding, where those of a loop
+    with large gains that cancel lose nearly everything."""
+    scales, links = np.ones(A.shape[:-1]), abs(A) * (1 - np.eye(A.shape[-1]))
+    for _ in range(_BALANCING_ROUNDS):
+        scaled = links * scales[:, None, :] / scales[:, :, None]
+        rows, columns = scaled.sum(axis=2), scaled.sum(axis=1)
+        scales *= np.divide(rows, columns, out=np.ones(rows.shape), where=rows * columns > 0) ** 0.25
+    vectors = np.linalg.eig(A * scales[:, None, :] / scales[:, :, None])[1]
+    Q = np.linalg.qr(vectors.real + vectors.imag)[0]  # a complex pair gives two real vectors of the same plane
+    return scales[:, :, None] * Q, Q.mT / scales[:, None, :]
+
+
+def _stretches(A: Array, start: Array, grid: Grid, discrete: bool, most: int) -> Iterator[tuple[int, Array]]:
     exponent = 0 if discrete else grid[0][0]
     step = [A if discrete else jet_exponential(A * 2.0**exponent)]
     for wanted, panels in grid:

@@ -47,13 +47,18 @@ class RunningLoop:
     derivatives: Sequence[Peak] = ()  # peaks that are wanted besides those of the error and the input
     limits: Sequence[Sequence[float]] | None = None  # [low, high] for each input
     unmodelled: Tree | None = None
+    basis: Array | None = None  # the proofs take the law's state as basis·z, which changes no signal and no pole
 
     @property
     def box(self) -> Box:
         return self.plant.box
 
+    @cached_property
+    def _law_matrix(self) -> Affine:
+        return self.law.matrix if self.basis is None else self.law.matrix_in(self.basis)
+
     def closed(self, values: Values) -> ClosedLoop:
-        return ClosedLoop(self.plant.enclosed(values), self.law.matrix)
+        return ClosedLoop(self.plant.enclosed(values), self._law_matrix)
 
     def at(self, points: Array) -> ClosedLoop:
         """With plain arrays."""

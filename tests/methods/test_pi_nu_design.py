@@ -214,7 +214,6 @@ def test_an_input_limit_out_of_reach_is_passed_by_little(caplog):
 
 
 def test_a_mode_that_the_input_hardly_reaches_does_not_stop_the_proof():
-    """The least error needs gains of 4e6 that nearly cancel, for which not even one plant is proved stable."""
-    problem = campaign.random_plant(38)
-    file = robustctl.design(problem, overrides={"design.proof_cells": 1000})
-    assert "gentler" in file.warnings[0] and value(file, "error_bound")[0] < 24  # LQG designs prove 24.3 at best
+    file = robustctl.design(campaign.random_plant(38))
+    assert abs(np.array(file.gains["Ks"])).max() > 1e6 and not file.warnings
+    assert value(file, "error_bound")[0] < 12  # LQG designs prove 24.3 at best

@@ -1,6 +1,8 @@
 """The bounds on the error and the input, against the runtime itself on an independent machine."""
 
+import copy
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -345,3 +347,37 @@ def test_freedom_from_saturation_cannot_be_kept_under_tighter_limits():
         "leave rate out"
         in robustctl.analyze(problem, overrides={"signals.reference": {"size": 1, "rate": 0}}).warnings[0]
     )
+
+
+@cache
+def with_a_weakly_seen_state():
+    """A zero at −1.05 nearly hides the pole at −1, so the observer's gains are large and cancel."""
+    A, C = [["-a", 0, 0], [1, -1, 0], [0, 0.25, -1 / 3]], [[0, 1, 2.8667]]
+    problem = pi_nu(A, [["k*a"], [0], [0]], C, {"k": "1 ± 15 %", "a": "9 ± 10 %"}, sample_time=0.006)
+    problem["signals"] = {"reference": [2.0], "output_noise": 0.002}
+    observed = {"observer": {"poles": [-60, -80, -100]}, "design": {"poles": [-1.05, -20, -25, -30]}}
+    return robustctl.design(problem | observed)
+
+
+def test_an_observer_whose_gains_cancel_is_proved_tightly_in_another_basis():
+    file = with_a_weakly_seen_state()
+    assert "basis" in file.certificate and len(file.certificate["peak"]["cells"]) < 100
+    machine, (bound,) = Machine(file, value(file, "worst_parameters")[0]), value(file, "error_bound")
+    errors, _ = machine.run(machine.worst_signals(*bounds_and_orders(file, machine), 1200, 0))
+    assert 0.98 * bound < abs(errors[::SUBSTEPS]).max() <= bound
+
+
+@pytest.mark.parametrize(
+    ("basis", "words"),
+    [
+        (np.ones((4, 4)), "singular"),
+        (np.eye(3), "4 × 4"),
+        (np.eye(4), "not shown|not bounded|gives only"),
+        (0 * np.eye(4), "singular"),
+    ],
+)
+def test_a_wrong_basis_is_rejected(basis, words):
+    file = copy.deepcopy(with_a_weakly_seen_state())
+    file.certificate["basis"] = basis.tolist()
+    with pytest.raises(robustctl.RobustctlError, match=words):
+        robustctl.verify(file)

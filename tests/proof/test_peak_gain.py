@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from robustctl import CheckError
+from robustctl.errors import SpecificationError
 from robustctl.job import Job
 from robustctl.proof import responses
 from robustctl.proof.affine import Affine
@@ -149,3 +150,23 @@ def test_a_long_sampled_response_costs_no_more(slow):
     true = abs(2 * (-0.5) ** k + A[2, 1] * A[1, 1] ** k).sum() + A[1, 1] ** 100
     assert gains.attained.item() <= true <= gains.upper.item() <= 1.001 * true
     assert sum(panels for _, panels in responses.read_grid(gains.grids[0], True)) < 60
+
+
+def cancelling(size):
+    """Two modes and their gain of 4 + 256, in coordinates in which entries of about that size nearly cancel."""
+    T, inverse = np.array([[size + 1, size], [1, 1]]), np.array([[1, -size], [-1, size + 1]])
+    return T @ np.diag([0.75, 1 - 2.0**-8]) @ inverse, T @ [[1], [1]], [[1, 1]] @ inverse
+
+
+def test_large_entries_that_cancel_cost_no_tightness():
+    gains = single(*cancelling(2.0**12), discrete=True)
+    assert gains.attained.item() <= 260 <= gains.upper.item() <= 1.01 * 260
+
+
+def test_the_search_gives_up_at_once_where_no_halving_can_help():
+    A, B, C = cancelling(2.0**20)
+    family = Family(Box({"k": 1.0}, {"k": (0.9, 1.1)}), lambda _: System(A, B, C, np.zeros((1, 1)), discrete=True))
+    shown = []
+    with pytest.raises(SpecificationError, match="large gains that nearly cancel"):
+        partition(family, Job(progress=lambda activity, _: shown.append(activity)), "bounding")
+    assert len(shown) < 10

@@ -17,6 +17,7 @@ from ...proof.signal_gains import Peak
 from ...runtime.document import Json
 from ...search.aliasing import aliasing_doubts
 from ...search.branch import Unstable, partition
+from ...search.law_basis import with_best_basis
 from ...search.running_proof import Aims, MarginSearch, PeakSearch, add_range_margin, slowest_decay
 from ..contract import Draft, unproved_file
 from .bases import majorant_proof
@@ -81,6 +82,8 @@ def certify(
             problem, "time_constant_max", -problem.sample_time / rate, "a plant in the box has a time constant of"
         )
 
+    if "L" in gains and (loop := with_best_basis(loop)).basis is not None:
+        file.certificate["basis"] = loop.basis.tolist()
     limits = {effort: design.effort_max, ERROR: design.error_max, INPUT: loop.input_room if loop.limits else None}
     aims = Aims(design.gap, design.proof_cells, limits, sensitivity_max or design.sensitivity_max)
     peaks = PeakSearch(loop, aims, job.share(0.6))

@@ -123,32 +123,22 @@ def _searched_and_proved(search: Search, job: Job) -> tuple[Settled, Certified |
 
 def _gentler(search: Search, settled: Settled, certified: Certified | None, job: Job) -> tuple[Settled, Certified]:
     """Give up some error for a lower sensitivity, faster poles and smaller gains, which is where a proof is easier."""
-    error, limits = settled.candidate.worst["size"].max(), settled.limits
-    warning = (
-        f"The proof did not close on the best design found, whose error is about {error:.3g}. This is a gentler "
-        "one. A higher design.proof_cells lets the proof work longer."
-    )
-    best = settled, certified
-
-    def worth_trying(size: float) -> bool:
-        proved = best[1]
-        return job.remaining > 0 and (proved is None or bool(proved.missed(limits)) or size < proved.size)
-
-    def prove(candidate: Candidate) -> None:
-        nonlocal best
-        fallback = Settled(candidate, limits, [*settled.warnings, warning])
+    error = settled.candidate.worst["size"].max()
+    for factor in () if search.problem.design.placed else _GENTLER:
+        usable = certified is not None and not certified.missed(settled.limits)
+        if job.remaining <= 0 or (certified and usable and certified.looseness < factor):
+            break
+        goal = gentle_goal(settled.limits, factor * error, search.loop, search.problem.design.order)
+        found = search.best(goal, [*search.promising(goal)[:2], settled.candidate])
+        if not found.feasible:
+            continue
+        warning = (
+            f"The proof did not close on the best design found, whose error is about {error:.3g}. This is a gentler "
+            "one. A higher design.proof_cells lets the proof work longer."
+        )
+        fallback = Settled(found, settled.limits, [*settled.warnings, warning])
         with suppress(SpecificationError, SolverError):
-            other, held = _certified(search, fallback, job), best[1]
-            if not other.missed(limits) and (held is None or held.missed(limits) or other.size < held.size):
-                best = fallback, other
-
-    if not search.problem.design.placed:
-        for size in error * np.array(_GENTLER):
-            if worth_trying(size):
-                goal = gentle_goal(limits, size, search.loop, search.problem.design.order)
-                if (found := search.best(goal, [*search.promising(goal)[:2], settled.candidate])).feasible:
-                    prove(found)
-        # The slowest start leaves alone the modes that the input hardly reaches, which the search does not.
-        if (start := search.slowest_start(limits)) and worth_trying(_LOOSE * start.worst["size"].max()):
-            prove(start)
-    return best[0], best[1] or _certified(search, settled, job)
+            other = _certified(search, fallback, job)
+            if not other.missed(settled.limits) and not (certified and usable and certified.size <= other.size):
+                return fallback, other
+    return settled, certified or _certified(search, settled, job)

@@ -108,12 +108,6 @@ class Search:
                 chosen.append(start)
         return chosen
 
-    def slowest_start(self, limits: Mapping[str, Limit]) -> Candidate | None:
-        """The one with the largest error among those that keep the limits."""
-        goal = self.goal(limits)
-        judged = (self.tuner.judged(start, goal) for start in self.starts)
-        return max((start for start in judged if start.feasible), key=lambda start: start.cost, default=None)
-
     def _space(self, choices: Choices) -> GainSpace:
         gains = GainSpace(self.layout, choices, self.L)
         self.spaces[id(gains.space)] = gains
