@@ -217,3 +217,17 @@ def test_a_mode_that_the_input_hardly_reaches_does_not_stop_the_proof():
     file = robustctl.design(campaign.random_plant(38))
     assert abs(np.array(file.gains["Ks"])).max() > 1e6 and not file.warnings
     assert value(file, "error_bound")[0] < 12  # LQG designs prove 24.3 at best
+
+
+def test_a_proved_design_is_kept_when_a_later_round_fails(monkeypatch):
+    certify, proved = designer.certify, []
+
+    def only_once(*arguments, **options):
+        if proved:
+            raise Unproved("no certificate found")
+        proved.append(certified := certify(*arguments, **options))
+        certified.attained["sensitivity"].upper[:] = 2.02  # as if it missed the default, which starts another round
+        return certified
+
+    monkeypatch.setattr(designer, "certify", only_once)
+    assert robustctl.verify(robustctl.design(campaign.random_plant(2)))["sensitivity_bound"] <= 2

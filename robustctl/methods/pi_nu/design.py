@@ -92,15 +92,19 @@ def _surprising(certified: Certified, candidate: Candidate, name: str) -> bool:
 def _searched_and_proved(search: Search, job: Job) -> tuple[Settled, Certified | None]:
     """Search again while the proof finds plants, or figures, that the search did not reckon with."""
     settled, limits = settle(search, search.limits), dict(search.limits)
+    proved: list[tuple[Settled, Certified]] = []
     for remaining in reversed(range(_ROUNDS)):
         try:
             certified = _certified(search, settled, job)
         except Unstable as unstable:
             if not (remaining and search.tuner.include(unstable.point[None])):
-                raise
+                if not proved:
+                    raise
+                break
         except (Unproved, SolverError):  # the proof has spent its share of the work, or of the time
-            return settled, None
+            break
         else:
+            proved.append((settled, certified))
             missed = certified.missed(settled.limits)
             surprising = [
                 name for name in dict.fromkeys([*missed, "error"]) if _surprising(certified, settled.candidate, name)
@@ -118,7 +122,14 @@ def _searched_and_proved(search: Search, job: Job) -> tuple[Settled, Certified |
             if limits == search.limits:
                 raise
             break
-    return settled, certified
+    return min(proved, key=_rank) if proved else (settled, None)
+
+
+def _rank(attempt: tuple[Settled, Certified]) -> tuple[bool, float, float]:
+    """A later design need not be the better one. First come the requirements, then the soft limits, then the error."""
+    settled, certified = attempt
+    missed = certified.missed(settled.limits)
+    return any(not settled.limits[name].soft for name in missed), max(missed.values(), default=1.0), certified.size
 
 
 def _gentler(search: Search, settled: Settled, certified: Certified | None, job: Job) -> tuple[Settled, Certified]:
@@ -130,7 +141,7 @@ def _gentler(search: Search, settled: Settled, certified: Certified | None, job:
             break
         goal = gentle_goal(settled.limits, factor * error, search.loop, search.problem.design.order)
         found = search.best(goal, [*search.promising(goal)[:2], settled.candidate])
-        if not found.feasible:
+        if not found.feasible or np.array_equal(found.x, settled.candidate.x):
             continue
         warning = (
             f"The proof did not close on the best design found, whose error is about {error:.3g}. This is a gentler "
