@@ -40,6 +40,11 @@ def finite_or_identity(A: Array) -> tuple[Array, Array]:
     return finite, np.where(finite[..., None, None], A, np.eye(A.shape[-1]))
 
 
+def balanced_size(A: Array) -> Array:
+    """The norm of each matrix after balancing, which does not depend on the units of the states."""
+    return abs(np.linalg.eigvals(abs(A))).max(axis=-1)
+
+
 def guessed_inverse(A: Array) -> Array:
     """The inverses of a batch in floating point, with the identity for those that have none."""
     _, A = finite_or_identity(A)
@@ -98,8 +103,8 @@ def swept_exponential(A: Affine) -> Affine:
 
 
 def _squarings(A: Affine, reach: float) -> Array:
-    """How often to halve each matrix to bring its size within `reach`. That size does not depend on units."""
-    size = abs(np.linalg.eigvals(finite_or_identity(A.magnitude)[1])).max(axis=-1)
+    """How often to halve each matrix to bring its size within `reach`."""
+    size = balanced_size(finite_or_identity(A.magnitude)[1])
     return np.clip(np.ceil(np.log2(np.maximum(size, 1e-9) / reach)), 0, 200).astype(int)[..., None, None]
 
 

@@ -24,6 +24,7 @@ class Transfer(NamedTuple):
     value: Affine
     regular: Array  # [cell]: z is a pole nowhere in the cell
     # The others only guide a search.
+    strain: Array  # [cell]: about ρ/(1 − ρ) for the residual's spectral radius ρ, which `regular` needs below one
     remainder: Array  # the term of third order
     turns: dict[int, Array]  # by parameter: M⁻¹ times its slope in M
     left: Array  # L
@@ -55,7 +56,8 @@ def transfer(system: System, z: Affine) -> Transfer:
     remainder = upper_product(lead[..., columns:].magnitude, series, residual[..., :columns])
     regular = np.isfinite(series).all(axis=(1, 2))
     value = (system.D + L @ entering + lead[..., :columns]).widened(np.where(regular[:, None, None], remainder, np.inf))
-    return Transfer(value, regular, remainder, turns, L, block([[guesses.center], [tapped.center]]))
+    strain = np.trace(series - identity, axis1=1, axis2=2)
+    return Transfer(value, regular, strain, remainder, turns, L, block([[guesses.center], [tapped.center]]))
 
 
 def static_gain(system: System) -> Affine:

@@ -13,6 +13,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from .matrix_functions import balanced_size
 from .panels import DEGREE, WIDTH, discrete_basis, rounded
 from .rounding import Array, reachable
 
@@ -30,13 +31,8 @@ def jet_product(a: Array, b: Array) -> Array:
     return result
 
 
-def _balanced_size(A: Array) -> Array:
-    """The norm of each matrix after balancing, which does not depend on the units of the states."""
-    return abs(np.linalg.eigvals(abs(A))).max(axis=-1)
-
-
 def jet_exponential(A: Array) -> Array:
-    squarings = max(0, math.ceil(math.log2(max(_balanced_size(A[:, 0]).max(), 1e-9) / 0.25)))
+    squarings = max(0, math.ceil(math.log2(max(balanced_size(A[:, 0]).max(), 1e-9) / 0.25)))
     X, identity = A * 2.0**-squarings, np.zeros(A.shape)
     identity[:, 0] = np.eye(A.shape[-1])
     result = identity
@@ -115,7 +111,7 @@ def _flushed(M: Array) -> Array:
 
 def stretches(A: Array, start: Array, grid: Grid, discrete: bool, most: int) -> Iterator[tuple[int, Array]]:
     """The response from `start`, at `most` panels a time: their exponent, and the jets of their coefficients."""
-    if not (discrete and (cancelling := _balanced_size(A[:, 0]) > _CANCELLING).any()):
+    if not (discrete and (cancelling := balanced_size(A[:, 0]) > _CANCELLING).any()):
         yield from _stretches(A, start, grid, discrete, most)
         return
     T, inverse = (np.where(cancelling[:, None, None], M, np.eye(A.shape[-1]))[:, None] for M in _schur_basis(A[:, 0]))

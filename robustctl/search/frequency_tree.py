@@ -19,6 +19,7 @@ _ROUND = 4096  # cells halved at once; more would waste work on cells that a bet
 _PROBES = 3  # for each figure, the cells whose highest corner is tried in a round
 _MOST_HALVINGS = 200  # of one cell; by then a failure is not due to its width
 _MOST_LANDMARKS = 17
+_MOST_STRAIN = 4.0  # leaves a fifth of the residual as room
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class _Guide(NamedTuple):
     estimate: Array  # the figure's peak, to first order
     rising: Array  # [cell, figure, axis]: the sign of its slope
     blame: Array  # [cell, figure, axis]: what a halving along the axis would gain
+    barely: Array  # [cell]: it is bounded, but with another machine's rounding it might not be
 
 
 def within_gaps(gap: float, sensitivity_max: float = np.inf) -> Callable[[Array, float], Array]:
@@ -92,7 +94,7 @@ def frequency_tree(
         with np.errstate(all="ignore"):
             excess = np.nan_to_num(cells.found.upper / good_enough(attained, spent), nan=0.0, posinf=np.inf)
         excess[~np.isfinite(cells.found.upper)] = np.inf
-        worst = excess.max(axis=1)
+        worst = np.maximum(excess.max(axis=1), np.nextafter(1, 2) * cells.found.barely)
         loose = np.argsort(-worst, kind="stable")[: min((worst > 1).sum(), _ROUND)]
         job.show(f"{activity} ({len(worst)} cells)", float(np.mean(worst <= 1)))
         if len(unbounded := loose[np.isinf(cells.found.upper[loose]).any(axis=1)]):
@@ -160,7 +162,7 @@ class _Cells:
         )
         trouble = np.where(undefining.any(axis=1, keepdims=True), undefining, _shares(trouble))
         if not matrices:
-            return _Guide(upper, upper, 0 * trouble[:, None], trouble[:, None])
+            return _Guide(upper, upper, 0 * trouble[:, None], trouble[:, None], np.zeros(len(low), dtype=bool))
 
         inputs, figures = matrices[0].shape[-1], self.spectrum.figures
         sizes = abs(found.value.center[:, :inputs, :inputs]).max(axis=(1, 2))[:, None] + 1e-300
@@ -171,7 +173,8 @@ class _Cells:
         third_order = np.nan_to_num(found.remainder[..., :inputs] / found.value.radius[..., :inputs], nan=1.0).max(
             axis=(1, 2)
         )
-        weight = np.where(found.regular, np.minimum(third_order, 1.0), 1.0)[:, None]
+        barely = found.regular & (found.strain > _MOST_STRAIN)
+        weight = np.where(found.regular & ~barely, np.minimum(third_order, 1.0), 1.0)[:, None]
         blame = np.repeat(((1 - weight) * _shares(looseness) + weight * trouble)[:, None], figures, axis=1)
         rising, estimate = np.repeat(np.sign(by_axis(slopes[0]))[:, None], figures, axis=1), upper.copy()
         for figure, M in matrices.items():
@@ -179,7 +182,7 @@ class _Cells:
             estimate[:, figure] -= M.radius.max(axis=(1, 2))
         # The weight and the delay's figure also change with frequency by themselves.
         blame[:, 1:3, -1] += np.minimum(1 - low[:, -1] / high[:, -1], 1.0)[:, None] ** [2, 1] * found.regular[:, None]
-        return _Guide(upper, estimate, rising, blame)
+        return _Guide(upper, estimate, rising, blame, barely)
 
     def _radius_causes(self, low: Array, high: Array) -> tuple[Array, Array]:
         """As `radius_causes`, with zeros for the frequency and for single points."""

@@ -4,12 +4,14 @@ An enclosure bounds each state alone. The states of an observer with large gains
 input, which such bounds do not see. In the coordinates of a balanced realisation nothing cancels.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ..errors import CheckError
+from ..proof.matrix_functions import balanced_size
 from ..proof.rounding import Array
 from ..proof.running import ERROR, RunningLoop
 from ..proof.signal_gains import SignalGains
@@ -17,6 +19,7 @@ from ..proof.signal_gains import SignalGains
 _PER_DECADE = 12  # frequencies
 _FLOOR = 1e-10  # of a state's response, added so that a law with idle states has a basis too
 _PROBE_WIDTHS = (1 / 4, 1 / 32, 1 / 256, 0.0)  # of the box; the next is tried where one proves nothing
+_TOO_FINE = 300.0  # the size of the loop's matrix, from which rounding reaches a figure's seventh digit
 _WORTH_IT = 0.7  # of the slack; short of that, the law's own states keep the loop's exact zeros
 
 
@@ -29,6 +32,16 @@ def with_best_basis(loop: RunningLoop) -> RunningLoop:
             if np.isfinite(min(own, other)):
                 return balanced if other < _WORTH_IT * own else loop
     return loop
+
+
+def rounding_doubts(loop: RunningLoop) -> Iterator[str]:
+    """Where gains cancel in any basis of the law, another machine's rounding can tip a cell of the proof."""
+    A = loop.decaying().at(loop.box.nominal[None]).A
+    if balanced_size(A).max() > _TOO_FINE:
+        yield (
+            "The gains are so large, and cancel so finely, that rounding matters in the proof. It holds, but verify "
+            "may fail to repeat it on another computer. Smaller gains, under design.gain_max, avoid that."
+        )
 
 
 def _balanced_basis(loop: RunningLoop) -> Array:

@@ -214,9 +214,11 @@ def test_an_input_limit_out_of_reach_is_passed_by_little(caplog):
 
 
 def test_a_mode_that_the_input_hardly_reaches_does_not_stop_the_proof():
-    file = robustctl.design(campaign.random_plant(38))
-    assert abs(np.array(file.gains["Ks"])).max() > 1e6 and not file.warnings
-    assert value(file, "error_bound")[0] < 12  # LQG designs prove 24.3 at best
+    bold, modest = (
+        robustctl.design(campaign.random_plant(38), overrides={"design.gain_max": most}) for most in (1e5, 4e4)
+    )
+    assert "another computer" in bold.warnings[0] and not modest.warnings
+    assert max(value(file, "error_bound")[0] for file in (bold, modest)) < 15  # LQG designs prove 24.3 at best
 
 
 def test_a_proved_design_is_kept_when_a_later_round_fails(monkeypatch):

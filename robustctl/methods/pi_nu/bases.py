@@ -7,7 +7,7 @@ import numpy as np
 from ...errors import InputError
 from ...job import Job
 from ...proof.matrix_functions import finite_or_identity
-from ...proof.rounding import Array
+from ...proof.rounding import EPS, Array
 from ...proof.vertices import RationalMatrix
 from ...runtime.document import Json
 from .continuous import Feedback, error_dynamics
@@ -15,6 +15,7 @@ from .majorant import Majorant, affordable, majorant
 from .problem import Problem
 
 _AUTOMATIC_VERTICES = 2048
+_REPEATABLE = 1e-7  # a tenth of the room that a figure has in the gain file
 
 
 def eigenvector_bases(A: Array) -> tuple[Array, Array]:
@@ -83,4 +84,10 @@ def majorant_proof(problem: Problem, K: Feedback, form: RationalMatrix, job: Job
         counts, bases, result = finer
     if not np.isfinite(result.error).all():
         return None
+    if problem.design.cells is None and problem.design.bound != "majorant":
+        # Nobody has asked for it, so it is left out if another machine's rounding could make `verify` refuse the file.
+        nudged = bases * (1 + 4 * EPS * np.random.default_rng(0).standard_normal(bases.shape))
+        again = majorant(problem, form.vertices(*problem.box.grid(counts)), nudged)
+        if not np.allclose(again.error, result.error, rtol=_REPEATABLE, atol=0):
+            return None
     return {"structure": form.structure, "counts": counts, "bases": bases.tolist()}

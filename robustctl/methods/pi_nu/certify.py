@@ -17,7 +17,7 @@ from ...proof.signal_gains import Peak
 from ...runtime.document import Json
 from ...search.aliasing import aliasing_doubts
 from ...search.branch import Unstable, partition
-from ...search.law_basis import with_best_basis
+from ...search.law_basis import rounding_doubts, with_best_basis
 from ...search.running_proof import Aims, MarginSearch, PeakSearch, add_range_margin, slowest_decay
 from ..contract import Draft, unproved_file
 from .bases import majorant_proof
@@ -98,7 +98,7 @@ def certify(
         file.figures["error_attained"], meaning="the same as error_attained"
     )
     file.figures["time_constant"] = Figure(-problem.sample_time / rate, "checked", "slowest time constant found", "s")
-    file.warnings.extend(aliasing_doubts(loop))
+    file.warnings.extend([*aliasing_doubts(loop), *rounding_doubts(loop)])
     if design.range_margin:
         add_range_margin(loop, file, design.gap, -rate, job.share(0.6))
     if has_ideal_loop(problem):
