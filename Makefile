@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark schemas
+.PHONY: demo test test-long lint benchmark schemas
 
 demo: .venv/installed
 	$(BIN)/robustctl design problems/pi-nu-example2-order1.toml -o build/axis.json
@@ -10,6 +10,9 @@ demo: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+test-long: .venv/installed-dev
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m long
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

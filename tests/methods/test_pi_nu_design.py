@@ -123,6 +123,7 @@ def test_the_advice_on_a_conflict_works():
     assert value(eased, "sensitivity_bound") > 2 and "together with design.error_max" in eased.warnings[0]
 
 
+@pytest.mark.long
 def test_input_limits_are_kept_where_they_can_be():
     problem = pi_nu(*MOTOR, E=[[0], [1]], sample_time=0.02)
     problem["signals"] = {"reference": {"rate": 1, "acceleration": 2}, "disturbance": {"size": 1, "rate": 0.1}}
@@ -197,6 +198,7 @@ def test_the_search_does_not_stop_at_an_observers_poorer_optimum():
     assert value(robustctl.design(VALVE), "error_bound")[0] < 0.011
 
 
+@pytest.mark.long
 def test_an_error_limit_is_not_bought_by_saturating_and_the_advice_works():
     with pytest.raises(SpecificationError, match=r"limited by .*runtime\.input_limits") as conflict:
         robustctl.design(VALVE, overrides={"design.error_max": 0.009})
@@ -213,6 +215,7 @@ def test_an_input_limit_out_of_reach_is_passed_by_little(caplog):
     assert "only while no input saturates" in caplog.text
 
 
+@pytest.mark.long
 def test_a_mode_that_the_input_hardly_reaches_does_not_stop_the_proof():
     bold, modest = (
         robustctl.design(campaign.random_plant(38), overrides={"design.gain_max": most}) for most in (1e5, 4e4)

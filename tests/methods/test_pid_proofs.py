@@ -46,7 +46,7 @@ def radius(plant, law, gain=1.0):
     return abs(np.roots(np.polyadd(np.polymul(plant[1], law[1]), gain * np.polymul(plant[0], law[0])))).max()
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [0, 1, pytest.param(2, marks=pytest.mark.long), *range(3, 12)])
 def test_no_plant_in_the_box_breaks_a_figure(seed):
     rng, (tf, sides) = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     middle, spread = rng.uniform([0.5, 1, 0.3], [3, 3, 1]), rng.uniform(0.02, 0.25, 3) * [1, 1, 1.5]

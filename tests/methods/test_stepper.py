@@ -104,6 +104,7 @@ def test_the_closed_form():
     assert (g.c2, g.L, g.a1) == pytest.approx((318.49, 8.149, 50.00), rel=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("variant", "target"), [(False, 0.04), (True, 0.025)])
 def test_tuning_reaches_its_target(variant, target):
     file = robustctl.design(PAPER, overrides={"design.variant": variant})
