@@ -123,7 +123,7 @@ def test_the_law_is_its_formula():
     series = control.c2d(2 * (0.05 * s + 1) / (0.1 * s + 1), 0.01, "tustin")
     series *= control.c2d((s**2 + 0.1 * w * s + w**2) / (s**2 + w * s + w**2), 0.01, "tustin", prewarp_frequency=w)
     terms = ((2, 0.6 * r - y), (4 * 0.01 / (z - 1), r - y), (0.2 * back / (1 + 0.02 * back), 0.3 * r - y))
-    expected = sum(control.forced_response(series * term, inputs=signal).outputs for term, signal in terms)
+    expected = sum(control.forced_response(series * term, None, signal).outputs for term, signal in terms)
     assert [controller.step(r=a, y=b)[0] for a, b in zip(r, y)] == pytest.approx(expected, abs=1e-9)
 
 
