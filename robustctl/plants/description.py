@@ -11,7 +11,7 @@ from ..errors import InputError, located
 from ..files.labels import Label, Labels
 from ..files.names import names_used, require_names
 from ..files.values import AsKeyword, Count, Entries, Entry, Matrix, Section, require_length, require_shape
-from ..proof.box import Box
+from ..proof.box import Box, thinned
 from ..runtime.document import Json
 from ..runtime.expression import Tree, parse
 from .forms import from_matrices, from_transfer_functions
@@ -215,7 +215,7 @@ class Plant(Vertex):
         for name, rows in (*self.given().items(), ("num", [self.num or [0]]), ("den", [self.den or [0]])):
             require_finite(rows, box, name)
         points = box.landmarks()
-        for point, values in ((point, box.values(point)) for point in points[:: 1 + len(points) // _CORNERS_TRIED]):
+        for point, values in ((point, box.values(point)) for point in thinned(points, _CORNERS_TRIED)):
             if not all(np.isfinite(M).all() for M in (*self.model.at(values), self.model.dead_times.at(values))):
                 raise InputError(f"is not finite, or loses a pole, at {box.describe(point)}; change it or the ranges")
         for point in box.survey() if self.model.dead_times.names else points[:1]:

@@ -131,3 +131,8 @@ class Box:
 def halves(cell: str, parameter: int) -> list[str]:
     letter = ascii_lowercase[parameter]
     return [cell + letter, cell + letter.upper()]
+
+
+def thinned(points: Array, limit: int) -> Array:
+    """Evenly spaced ones from the first on, and no more than `limit`. Fewer than that are all kept."""
+    return points[:: 1 + len(points) // limit]

@@ -40,8 +40,8 @@ def within_limits(limits: Sequence[Sequence[float]] | None) -> Requirement:
     return Requirement("runtime.input_limits", room, ("input_bound",), binding=False)
 
 
-def stable_under(weight: object, key: str = "plant.unmodelled") -> Requirement:
-    return Requirement(key, None if weight is None else BELOW_ONE, ("unmodelled_gain",))
+def stable_under(weight: object) -> Requirement:
+    return Requirement("plant.unmodelled", None if weight is None else BELOW_ONE, ("unmodelled_gain",))
 
 
 class PeakProof(Cells):
@@ -212,7 +212,10 @@ def margins(
             side="lower",
         )
     if weighted:
-        meaning = "peak of the weight times T; below 1, the unmodelled dynamics cannot make the loop unstable"
-        assumes += f"; {OF_THE_WEIGHT}"
-        bounds["unmodelled_gain"] = Bound(unmodelled, meaning, assumes)
+        bounds["unmodelled_gain"] = unmodelled_bound(unmodelled, assumes)
     return bounds
+
+
+def unmodelled_bound(peak: float, assumes: str) -> Bound:
+    meaning = "peak of the weight times T; below 1, the unmodelled dynamics cannot make the loop unstable"
+    return Bound(peak, meaning, f"{assumes}; {OF_THE_WEIGHT}")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..job import Job
+from ..proof.box import thinned
 from ..proof.rounding import Array
 from ..proof.running import RunningLoop
 from .optimise import minimax
@@ -30,7 +31,7 @@ def best_scaling(loop: RunningLoop, start: Array | None) -> Array:
     if inputs == 1 or start is not None:
         return np.ones(1) if start is None else start
     points = loop.box.landmarks()
-    system = loop.at(points[:: 1 + len(points) // _MOST_PLANTS]).broken_at_the_input()
+    system = loop.at(thinned(points, _MOST_PLANTS)).broken_at_the_input()
     slowest = abs(1 - np.linalg.eigvals(system.A)).min()
     S = (system.response(np.exp(1j * np.geomspace(slowest / 10, np.pi, 150))) + np.eye(inputs)).reshape(
         -1, inputs, inputs

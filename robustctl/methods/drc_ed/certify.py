@@ -1,6 +1,7 @@
 """Builds the certificate for given DRC+ED gains."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from ...errors import SpecificationError
 from ...files.gain_file import Figure
 from ...job import Job
 from ...proof.allowance import Allowance
+from ...proof.box import thinned
 from ...proof.rounding import Array
 from ...runtime.document import Fields, Json
 from ...runtime.laws import drc_ed as law
@@ -75,8 +77,7 @@ class Certified:
 def certify(setting: Setting, values: dict[str, Json], given: Rates, job: Job) -> Certified:
     problem, budget, box = setting.problem, setting.budget, setting.problem.linear_box
     file, design, limit = unproved_file(problem, values, constants), problem.design, problem.drive.current_limit
-    loop, points = Loop(problem, file), box.landmarks()
-    points = points[:: 1 + len(points) // (_MOST_LANDMARKS + 1)]
+    loop, points = Loop(problem, file), thinned(box.landmarks(), _MOST_LANDMARKS + 1)
     found = Estimator(problem, setting.model, budget, points, 2000)(loop.gains)
     error, command, worst = (
         found.error.max(),
@@ -123,7 +124,7 @@ def certify(setting: Setting, values: dict[str, Json], given: Rates, job: Job) -
     add_figures(file, loop, budget, worst, peak, found.noise.max())
     file.figures.update(paper.figures(problem, loop.model, loop.gains, setting.lumped, given))
     worst = np.vstack([worst, *(tree.points[:2, :-1] for tree in trees.values())])
-    draft = Draft(file, lambda figures, warnings: _review(problem, figures, warnings))
+    draft = Draft(file, partial(_review, problem))
     return Certified(draft, np.unique(worst, axis=0), command, sensitivity, unmodelled)
 
 

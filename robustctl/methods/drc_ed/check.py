@@ -12,7 +12,7 @@ from ...files.values import Section
 from ...proof.allowance import Allowance
 from ...proof.claims import Bound, Cells, Requirement, proving, sampled_radius
 from ...proof.family import Family, Values
-from ...proof.guarantee import BELOW_ONE, OF_THE_WEIGHT
+from ...proof.guarantee import BELOW_ONE, unmodelled_bound
 from ...proof.loop import ClosedLoop
 from ...proof.rounding import GROW, Array
 from ...runtime.arithmetic import Numeric
@@ -137,6 +137,5 @@ def _margins(loop: Loop, trees: Trees, allowance: Allowance) -> dict[str, Bound]
     meaning = "peak sensitivity, at the position sensor and at the command"
     bounds = {"sensitivity_bound": Bound(sensitivity, meaning, LINEAR)}
     if unmodelled_key(loop.problem):
-        meaning = "peak of the weight times T; below 1, the unmodelled dynamics cannot make the loop unstable"
-        bounds["unmodelled_gain"] = Bound(unmodelled, meaning, f"{LINEAR}; {OF_THE_WEIGHT}")
+        bounds["unmodelled_gain"] = unmodelled_bound(unmodelled, LINEAR)
     return bounds

@@ -8,6 +8,7 @@ from ...errors import InputError, SpecificationError
 from ...files.gain_file import GainFile
 from ...files.wording import pole_text
 from ...plants.signals import derivative_name
+from ...proof.box import thinned
 from ...proof.linear import growth_rate
 from ...proof.rounding import Array
 from ...proof.running import ERROR, RunningLoop
@@ -44,7 +45,7 @@ def require_conditions(problem: Problem, *, placing: bool, observing: bool) -> N
             (mode for mode in uncontrollable_modes(A, B) if every or lasting(mode)), key=lasting, reverse=True
         )
 
-    for index, point in enumerate(points[:: 1 + len(points) // 10]):
+    for index, point in enumerate(thinned(points, 10)):
         plant = model.at(box.values(point))
         A, B, C = plant.A, plant.B, plant.C
         where = f" at {box.describe(point)}" if box.ranges else ""

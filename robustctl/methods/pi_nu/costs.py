@@ -58,15 +58,18 @@ def _held(limits: Mapping[str, Limit]) -> dict[str, Numeric]:
     return {name: limit.value / limit.room for name, limit in limits.items()} | {"gains": 1.0}
 
 
+def _on_the_effort(weight: float, loop: RunningLoop, order: int) -> dict[str, float]:
+    """The weight by its figure's name; nothing where the signals leave the effort unbounded."""
+    return {"activity": weight} if Peak("input", order) in loop.peaks else {}
+
+
 def own_goal(problem: Problem, loop: RunningLoop, limits: Mapping[str, Limit], *, free_observer: bool) -> Goal:
     """The problem's own objective."""
     design = problem.design
     size, time = (f"majorant_{name}" if design.bound == "majorant" else name for name in ("size", "time_constant"))
     minor = {"sensitivity": _OBSERVER_MARGIN} if free_observer and "sensitivity" not in limits else {}
     if free_observer or not design.placed:
-        minor |= {"time_constant": _HIDDEN_MODES} | (
-            {"activity": _RINGING} if Peak("input", design.order) in loop.peaks else {}
-        )
+        minor |= {"time_constant": _HIDDEN_MODES} | _on_the_effort(_RINGING, loop, design.order)
 
     def terms(figures: Figures) -> Array:
         if design.objective == "weighted":
@@ -113,7 +116,7 @@ def _towards(logs: Array, target: float) -> Array:
 
 def gentle_goal(limits: Mapping[str, Limit], size: float, loop: RunningLoop, order: int) -> Goal:
     """The loop that is easiest to prove with an error within `size`: robust, without slow modes or large gains."""
-    minor = {"time_constant": _EASE} | ({"activity": _EASE} if Peak("input", order) in loop.peaks else {})
+    minor = {"time_constant": _EASE} | _on_the_effort(_EASE, loop, order)
 
     def objective(figures: Figures) -> Array:
         return rows_of(figures["sensitivity"]) + sum(weight * largest(figures[name]) for name, weight in minor.items())

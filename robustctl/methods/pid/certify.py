@@ -10,6 +10,7 @@ from ...files.gain_file import Figure, GainFile
 from ...files.wording import numbers_text, rounded_up
 from ...job import Job
 from ...plants.signals import derivative_name
+from ...proof.box import thinned
 from ...proof.frequency import DELAY, SENSITIVITY, UNMODELLED
 from ...proof.guarantee import GRACE
 from ...proof.late_loop import COMPLEMENTARY, NOISE_GAIN
@@ -52,7 +53,7 @@ def prove_margins(problem: Problem, gains: dict[str, Json], limits: Array, job: 
     loop = LateLoop(problem, problem.late_plant, linear_law(file))
 
     def require_stable(points: Array) -> None:
-        points = points[:: 1 + len(points) // 100]
+        points = thinned(points, 100)
         if np.isinf((rates := loop.rates(points)).max()):
             raise SpecificationError(
                 f"the plant is undefined at {box.describe(points[rates.argmax()])}; narrow the ranges", key="parameters"

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...files.gain_file import Figure, GainFile
+from ...proof.box import thinned
 from ...proof.rounding import Array
 from .responses import LateLoop, Plants, largest_gain
 
@@ -11,8 +12,7 @@ _MOST_CORNERS = 33
 
 
 def corners(loop: LateLoop) -> Plants:
-    points = loop.box.landmarks()
-    return Plants(loop.plant, points[:: 1 + len(points) // (_MOST_CORNERS + 1)])
+    return Plants(loop.plant, thinned(loop.box.landmarks(), _MOST_CORNERS + 1))
 
 
 def overshoot(responses: Array) -> float:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...job import Job
+from ...proof.box import thinned
 from ...proof.rounding import Array
 from ...runtime.expression import evaluate
 from ...search.optimise import minimax
@@ -94,7 +95,7 @@ class Tuner:
         self.limits = np.full(len(KEYS), np.inf)
         self.least_cost = -np.inf  # no lower cost is sought
         points = box.landmarks()
-        self.grid = Grid(self, points[:: 1 + len(points) // (_MOST_PLANTS + 1)], None, 40)
+        self.grid = Grid(self, thinned(points, _MOST_PLANTS + 1), None, 40)
         self.added = np.zeros(0)  # frequencies that turned out to matter
         self.low_inverse = np.eye(m)[None]
 
@@ -231,7 +232,7 @@ class Tuner:
         """Add the plants and frequencies that turn out to be worse than those of the grid."""
         box = self.problem.box
         points = box.survey(_SURVEY)
-        survey = Grid(self, points[:: 1 + len(points) // _MOST_SURVEYED], None, 150)
+        survey = Grid(self, thinned(points, _MOST_SURVEYED), None, 150)
         for _ in range(5):
             best = self.descended(gains)
             peaks, stable = (part[0] for part in survey.peaks(best.gains[None], np.isfinite(self.limits)))

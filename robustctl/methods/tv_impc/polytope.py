@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 
+from ...proof.box import thinned
 from ...proof.rounding import Array
 from ...runtime.document import Json
 
@@ -86,7 +87,7 @@ def _simplex(points: Array, margin: float) -> Array:
     """The barycentric rows of a regular simplex around the points, in the best of some seeded orientations."""
     size, rng = points.shape[1], np.random.default_rng(0)
     normals = np.linalg.svd(np.eye(size + 1) - 1 / (size + 1))[0][:, :size]  # they sum to zero
-    few = points[:: 1 + len(points) // 2000]
+    few = thinned(points, 2000)
     turned = (normals @ np.linalg.qr(rng.standard_normal((size, size)))[0] for _ in range(200 if size > 1 else 1))
     normals = min(turned, key=lambda candidate: (few @ candidate.T).max(axis=0).sum())
     offsets = (points @ normals.T).max(axis=0) + _PADDING + margin

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...job import Job
 from ...plants.sampled import Sampler
+from ...proof.box import thinned
 from ...proof.inequalities import Above
 from ...proof.linear import System, closed_loop_matrix, growth_rate
 from ...proof.rounding import Array
@@ -54,7 +55,7 @@ class RegulatorTuner:
         self.frozen = cloud.points[cloud.ends]
 
         points = problem.box.landmarks()
-        points = points[:: 1 + len(points) // (_MOST_PLANTS + 2)]
+        points = thinned(points, _MOST_PLANTS + 2)
         sampled = Sampler(problem.plant.model, problem.sample_time, problem.box).at(points)
         self.plants = (
             System(sampled.transition, sampled.drive, sampled.C, np.zeros((1, 1))).batched(len(points)).centers()

@@ -9,6 +9,7 @@ from ...errors import InputError
 from ...files.gain_file import GainFile, control_law
 from ...files.names import names_used
 from ...plants.sampled import Sampler
+from ...proof.box import thinned
 from ...proof.loop import ClosedLoop
 from ...proof.rounding import Array
 from ...runtime.arithmetic import Numeric, Vector, dot, product
@@ -100,7 +101,7 @@ def _plant(problem: Problem, values: Mapping[str, float], w0: list[float], drive
 
 def _some_plants(problem: Problem) -> Array:
     points = problem.box.landmarks()
-    return points[:: 1 + len(points) // (_MOST_PLANTS + 1)]
+    return thinned(points, _MOST_PLANTS + 1)
 
 
 def tracking_errors(problem: Problem, file: GainFile) -> list[float]:

@@ -10,6 +10,7 @@ from ...files.problem_file import ProblemBase
 from ...job import Job
 from ...methods import load_method
 from ...proof.allowance import Allowance
+from ...proof.box import thinned
 from ...runtime import Status
 from ...runtime.arithmetic import Numeric, call, maximum
 from ...runtime.document import Json
@@ -77,7 +78,7 @@ def assess(file: GainFile, problem: ProblemBase, law: Law, job: Job) -> dict[str
 
     box, scenario = problem.box, planned_scenarios(file, problem, SimulationOptions())[-1]
     points = box.landmarks()
-    points = points[:: 1 + len(points) // (_MOST_CORNERS + 2)]
+    points = thinned(points, _MOST_CORNERS + 2)
     results: list[tuple[float, float, float]] = []
     for point in points:
         job.show("simulating in single precision", len(results) / len(points))
