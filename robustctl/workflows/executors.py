@@ -108,8 +108,9 @@ class _Cluster:
         result: Future[Outcome] = Future()
 
         def finished(remote: Any) -> None:
+            # Dask runs every client's callbacks on one thread, so a wait with no end would stall all later sweeps.
             try:
-                result.set_result(remote.result())
+                result.set_result(_in_time(remote.result))
             except (Exception, CancelledError) as error:
                 result.set_exception(RuntimeError(f"{type(error).__name__}: {error}"))
 
